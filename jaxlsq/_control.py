@@ -1,0 +1,57 @@
+"""Control flow on pytrees that also type-checks inside `jax.shard_map`.
+
+There a loop's carry must vary over the same mesh axes before and after the body, and a counter
+that starts as a constant does not. These wrappers mark every leaf as varying over each axis that
+some leaf varies over. Outside `shard_map` they add nothing.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Hashable]:
+    """The mesh axes over which some leaf of `tree` varies."""
+    leaves = jax.tree.leaves(tree)
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+
+
+def vary(tree: T, axes: Iterable[Hashable]) -> T:
+    """Mark every leaf as varying over `axes`."""
+
+    def mark(leaf: Array) -> Array:
+        missing = frozenset(axes) - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(running: Callable[[T], Any], body: Callable[[T], T], carry: T, like: Any = ()) -> T:
+    """`lax.while_loop`. Pass as `like` what the body closes over, if the carry is all constants."""
+    axes = varying_axes((carry, like))
+    return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(carry, axes))
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if needed, else `value`.
+
+    A batched `lax.cond` always runs both branches. This loop of at most one turn does no work
+    under `vmap` unless some lane needs it.
+    """
+    done = jnp.zeros_like(needed)
+    return while_loop(lambda carry: carry[0], lambda c: (done, update(c[1])), (needed, value))[1]
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on whole pytrees, with a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def count(value: Any) -> Array:
+    """A number or a flag as the integer type of all counters."""
+    return jnp.asarray(value, jnp.int32)

@@ -1,0 +1,99 @@
+"""What counts as small. Every test compares like with like, so that units cancel."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import diagonal, norm
+from .._objective import Linearization, Objective
+from .._result import Record
+
+ROUNDINGS = 32  # how many rounding errors a computed value may carry
+
+
+def resolution(eps: float) -> float:
+    """The relative change below which a cost or a parameter counts as settled."""
+    return eps ** (2 / 3)
+
+
+def given(tolerance: Array | None, default: float) -> Array | float:
+    return default if tolerance is None else tolerance
+
+
+def cost_tolerance(
+    objective: Objective, record: Record, first_cost: Array, halted: Array
+) -> Array:
+    """How much of a decrease may be left at a solution."""
+    eps, size = objective.eps(record.x), jnp.abs(record.cost)
+    # A run that was cut short must not pass because a constant dominates its cost.
+    trusted = halted & (not objective.scalar)
+    reference = jnp.where(trusted, size, jnp.clip(first_cost - record.cost, 0, size))
+    asked = 4 * given(objective._tolerances.ftol, 0.0) * size
+    return jnp.maximum(resolution(eps) * reference + ROUNDINGS * eps * size, asked)
+
+
+def residual_noise(x: Array, gram: Array, eps: float) -> Array:
+    """How much the rounding of x changes the residual."""
+    return eps * norm(jnp.sqrt(diagonal(gram)) * x)
+
+
+def rounding_noise(x: Array, cost: Array, gram: Array, eps: float) -> Array:
+    """An estimate of the rounding error in the cost, capped in case one parameter inflates it."""
+    noise = 4 * eps * cost + jnp.sqrt(2 * cost) * residual_noise(x, gram, eps)
+    return jnp.minimum(noise, 8 * eps**0.5 * cost)
+
+
+def meets_given_tolerances(
+    objective: Objective, x: Array, cost: Array, grad: Array, columns: Array, step: Array
+) -> Array:
+    """Whether the Newton `step` meets the user's xtol, or the gradient their gtol."""
+    xtol, _, gtol = objective._tolerances
+    met = jnp.array(False)
+    if xtol is not None:
+        met |= jnp.all(jnp.abs(step) <= xtol * jnp.abs(x))
+    if gtol is not None:
+        # The cosine of the angle between the residual and each column of the Jacobian.
+        level = jnp.abs(grad) <= gtol * columns * jnp.sqrt(2 * jnp.abs(cost))
+        met |= jnp.all(level | ~objective._free(x, grad))
+    return met
+
+
+def is_converging(
+    objective: Objective,
+    x: Array,
+    here: Linearization,
+    step: Array,
+    predicted: Array,
+    rate: Array,
+    interior: Array,
+) -> Array:
+    """Whether a Newton-type method may halt: its next `step` leaves nothing more to gain.
+
+    `rate` is the ratio of that step to the one before, and `interior` is false if it was damped.
+    """
+    eps, (xtol, ftol, _) = objective.eps(x), objective._tolerances
+    columns = jnp.sqrt(diagonal(here.gram))
+    flat = predicted <= given(ftol, eps / 2) * here.cost
+    # What is left after the step is about `rate` times the step.
+    left = jnp.abs(step) * jnp.clip(2 * rate, 0.01, 1)
+    precise = jnp.all(left <= given(xtol, eps**0.5) * jnp.abs(x) + eps**0.5 * jnp.sqrt(here.cost) / columns)
+    settled = precise & (predicted <= resolution(eps) / 2 * here.cost)
+    rounded = jnp.sqrt(2 * predicted) <= 2 * residual_noise(x, here.gram, eps)
+    exact = rounded & ((rate > 0.5) | jnp.all(jnp.abs(step) <= resolution(eps) * jnp.abs(x)))
+    asked = meets_given_tolerances(objective, x, here.cost, here.grad, columns, step)
+    return (interior & (flat | settled | exact | asked)) | (here.cost == 0)
+
+
+def has_stopped_moving(before: Array, after: Array, extent: Array, eps: float) -> Array:
+    """Whether each parameter moved by a rounding error, or is 0 next to its largest value."""
+    size = jnp.abs(after)
+    vanished = jnp.maximum(size, jnp.abs(before)) <= eps * extent
+    return jnp.all((jnp.abs(after - before) <= eps * size) | vanished)
+
+
+def has_settled(objective: Objective, before: Record, after: Record) -> Array:
+    """Whether a line-search method may halt after its step from `before` to `after`."""
+    eps, (xtol, ftol, _) = objective.eps(after.x), objective._tolerances
+    settled = jnp.abs(after.decrease) <= given(ftol, eps) / 4 * jnp.abs(after.cost)
+    if xtol is not None:
+        settled |= jnp.all(jnp.abs(after.x - before.x) <= xtol / 4 * jnp.abs(after.x))
+    return settled | jnp.all(after.grad == 0)

@@ -1,0 +1,230 @@
+"""What `jax.vmap` does to a solve: a pool of lanes in place of one wide loop.
+
+A batched `while_loop` runs every lane until the slowest ends, on arrays too large for the cache.
+The functions here behave like plain calls on one problem, and bring batching rules that work
+through a batch a few lanes at a time. What they run must take all its arrays as arguments.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from ._control import count, select, vary, varying_axes, while_loop
+
+# A pool's Jacobians should stay in the second-level cache.
+_POOL_BYTES = 2**19
+_WIDEST_POOL = 128
+
+
+def pool_width(bytes_per_lane: int) -> int:
+    """How many lanes to keep in flight on a CPU."""
+    return max(1, min(_WIDEST_POOL, _POOL_BYTES // max(bytes_per_lane, 1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The arguments of all lanes. Nested `vmap`s are one flat range, and nothing is broadcast."""
+
+    sizes: tuple[int, ...]  # of each vmap, the outermost first
+    mapped: list[tuple[bool, ...]]  # for each leaf, which of those map it
+    leaves: tuple[Array, ...]
+    structure: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes)
+
+    def take(self, lanes: Array) -> Any:
+        """The arguments of one lane, or of a vector of lanes."""
+        position = jnp.unravel_index(lanes, self.sizes) if len(self.sizes) > 1 else (lanes,)
+
+        def pick(leaf: Array, mapped: tuple[bool, ...]) -> Array:
+            index = tuple(p for p, used in zip(position, mapped, strict=True) if used)
+            return leaf.at[index].get(mode="clip", wrap_negative_indices=False) if index else leaf
+
+        return self.structure.unflatten(map(pick, self.leaves, self.mapped))
+
+    def vmap(self, fn: Callable, *axes: int) -> Callable:
+        """`fn(args, ...)` on a vector of lanes, with `args` from `take`."""
+        args_axes = self.structure.unflatten([0 if any(m) else None for m in self.mapped])
+        return jax.vmap(fn, in_axes=(args_axes, *axes))
+
+    def allocate(self, like: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((self.size, *leaf.shape[1:]), leaf.dtype), like)
+
+
+def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any) -> Any:
+    """`one(args)`, which any nesting of `vmap`s turns into a single call of `many`."""
+    leaves, structure = jax.tree.flatten(args)
+    one = jax.jit(one)
+
+    def at_depth(sizes: tuple[int, ...], mapped: list[tuple[bool, ...]]) -> Callable:
+        @custom_vmap
+        def call(*leaves: Array) -> Any:
+            if not sizes:
+                return one(structure.unflatten(leaves))
+            if 0 in sizes or jax.default_backend() != "cpu":
+                # An accelerator wants all lanes in flight.
+                flat = lambda *leaves: one(structure.unflatten(leaves))  # noqa: E731
+                for level in reversed(range(len(sizes))):
+                    flat = jax.vmap(flat, [0 if m[level] else None for m in mapped])
+                return flat(*leaves)
+            results = many(_Batch(sizes, mapped, leaves, structure))
+            return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), results)
+
+        @call.def_vmap
+        def add_level(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
+            deeper = [(new, *old) for new, old in zip(batched, mapped, strict=True)]
+            results = at_depth((size, *sizes), deeper)(*leaves)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return call
+
+    return at_depth((), [()] * len(leaves))(*leaves)
+
+
+class Loop(NamedTuple):
+    """A `while` loop on one problem. Each part takes the problem's arguments first."""
+
+    start: Callable[[Any], Any]
+    running: Callable[[Any, Any], Array]
+    turn: Callable[[Any, Any], Any]
+    finish: Callable[[Any, Any], Any]
+
+    def run(self, args: Any) -> Any:
+        running, turn = (lambda c: self.running(args, c)), (lambda c: self.turn(args, c))
+        return self.finish(args, while_loop(running, turn, self.start(args)))
+
+
+def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> Any:
+    """Run a loop. Under `vmap`, a lane that has finished takes the next problem.
+
+    `watch(finished, total)` is told after each turn of the pool how far the batch has come.
+    """
+
+    def advance(args: Any, carry: Any) -> tuple[Any, Array, Any]:
+        carry = select(loop.running(args, carry), loop.turn(args, carry), carry)
+        return carry, ~loop.running(args, carry), loop.finish(args, carry)
+
+    def refill(args: Any, finished: Array, carry: Any) -> Any:
+        return select(finished, loop.start(args), carry)
+
+    def many(batch: _Batch) -> Any:
+        lanes = jnp.arange(min(width, batch.size), dtype=jnp.int32)
+        carry = batch.vmap(loop.start)(batch.take(lanes))
+        layout = _RowLayout(jax.eval_shape(batch.vmap(loop.finish, 0), batch.take(lanes), carry))
+
+        def turn(pool: tuple) -> tuple:
+            lanes, issued, carry, tables = pool
+            carry, finished, results = batch.vmap(advance, 0)(batch.take(lanes), carry)
+            # Lanes past the end of the batch are idle, and the scatter drops their rows.
+            rows = jnp.where(finished, lanes, batch.size)
+            tables = [
+                table.at[rows].set(block, mode="drop", wrap_negative_indices=False)
+                for table, block in zip(tables, layout.pack(results), strict=True)
+            ]
+            finished &= lanes < batch.size
+            rank = jnp.cumsum(count(finished), dtype=jnp.int32)
+            lanes = jnp.where(finished, issued + rank - 1, lanes)
+            issued += rank[-1]
+            if watch is not None:
+                watch(issued - lanes.size, batch.size)
+            refilled = finished & (lanes < batch.size)
+            carry = batch.vmap(refill, 0, 0)(batch.take(lanes), refilled, carry)
+            return lanes, issued, carry, tables
+
+        pool = (lanes, count(lanes.size), carry, layout.allocate(batch.size))
+        unfinished = lambda pool: pool[1] < batch.size + lanes.size  # noqa: E731
+        return layout.unpack(while_loop(unfinished, turn, pool)[-1])
+
+    return _with_batching_rule(loop.run, many, args)
+
+
+class _RowLayout:
+    """Packs each lane's results into one row for each dtype, since every scatter costs time."""
+
+    def __init__(self, like: Any) -> None:
+        self.leaves, self.structure = jax.tree.flatten(like)
+        self.groups: dict[np.dtype, list[int]] = {}
+        for index, leaf in enumerate(self.leaves):
+            self.groups.setdefault(leaf.dtype, []).append(index)
+
+    def _widths(self, group: list[int]) -> list[int]:
+        return [math.prod(self.leaves[index].shape[1:]) for index in group]
+
+    def allocate(self, size: int) -> list[Array]:
+        return [jnp.zeros((size, sum(self._widths(g))), dtype) for dtype, g in self.groups.items()]
+
+    def pack(self, results: Any) -> list[Array]:
+        columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(results)]
+        return [jnp.concatenate([columns[i] for i in g], axis=1) for g in self.groups.values()]
+
+    def unpack(self, tables: list[Array]) -> Any:
+        leaves = {}
+        for table, group in zip(tables, self.groups.values(), strict=True):
+            parts = jnp.split(table, np.cumsum(self._widths(group))[:-1], axis=1)
+            for index, part in zip(group, parts, strict=True):
+                leaves[index] = part.reshape(len(table), *self.leaves[index].shape[1:])
+        return self.structure.unflatten([leaves[index] for index in sorted(leaves)])
+
+
+def blockwise(fn: Callable, args: Any, width: int) -> Any:
+    """`fn(args)`. Under `vmap` it runs on `width` lanes at a time, in cache."""
+
+    def many(batch: _Batch) -> Any:
+        block = jnp.arange(min(width, batch.size), dtype=jnp.int32)
+        on_lanes = jax.jit(batch.vmap(fn))
+        if block.size == batch.size:
+            return on_lanes(batch.take(block))
+
+        def fill(index: Array, results: Any) -> Any:
+            # The last block overlaps the one before, so that all have one shape.
+            first = jnp.minimum(count(index) * block.size, batch.size - block.size)
+            write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0)  # noqa: E731
+            return jax.tree.map(write, results, on_lanes(batch.take(first + block)))
+
+        results = batch.allocate(on_lanes.eval_shape(batch.take(block)))
+        results = vary(results, varying_axes(batch.leaves))
+        return lax.fori_loop(0, -(-batch.size // block.size), fill, results)
+
+    return _with_batching_rule(fn, many, args)
+
+
+def where_needed(needed: Array, update: Callable[[Any, Any], Any], args: Any, value: Any) -> Any:
+    """`update(args, value)` if needed, else `value`. Under `vmap` only those lanes pay for it."""
+    update = jax.jit(update)
+
+    def one(inputs: tuple) -> Any:
+        needed, args, value = inputs
+        axes = varying_axes(value)
+        return lax.cond(needed, lambda: vary(update(args, value), axes), lambda: value)
+
+    def many(batch: _Batch) -> Any:
+        everything = jnp.arange(batch.size, dtype=jnp.int32)
+        needed, values = batch.vmap(lambda inputs: (inputs[0], inputs[2]))(batch.take(everything))
+        total = jnp.sum(count(needed))
+
+        def after(lane: Array) -> Array:
+            def passed_over(lane: Array) -> Array:
+                return (lane < batch.size) & ~needed.at[lane].get(mode="clip")
+
+            return while_loop(passed_over, lambda lane: lane + 1, lane + 1, like=needed)
+
+        def serve(carry: tuple) -> tuple:
+            left, previous, values = carry
+            lane = after(previous)
+            updated = update(batch.take(lane)[1], jax.tree.map(lambda leaf: leaf[lane], values))
+            write = lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, lane, 0)  # noqa: E731
+            return left - 1, lane, jax.tree.map(write, values, updated)
+
+        return while_loop(lambda carry: carry[0] > 0, serve, (total, count(-1), values))[-1]
+
+    value = vary(value, varying_axes((needed, value)))
+    return _with_batching_rule(one, many, (needed, args, value))

@@ -1,0 +1,138 @@
+"""Dense linear algebra at full precision, fast for batches of small matrices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+
+# Up to this size, arithmetic written out entry by entry beats a batch of LAPACK calls.
+UNROLL_LIMIT = 8
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b`, without the reduced precision that accelerators use by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """The product with a vector. A small one fuses with its neighbours; a matmul would not."""
+    if vector.size <= UNROLL_LIMIT:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return matmul(matrix, vector)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def norm(a: Array) -> Array:
+    """The Euclidean norm of a vector, or the Frobenius norm of a matrix."""
+    return jnp.sqrt(dot(a, a))
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.reshape(-1)[:: matrix.shape[0] + 1]
+
+
+def add_diagonal(matrix: Array, shift: Array | float) -> Array:
+    """matrix + diag(shift), for a vector or a scalar shift."""
+    n = matrix.shape[0]
+    return jnp.where(jnp.eye(n, dtype=bool), matrix + jnp.reshape(shift, (-1, 1)), matrix)
+
+
+def rescale(matrix: Array, factor: Array) -> Array:
+    """diag(factor) · matrix · diag(factor), in an order that does not overflow."""
+    return matrix * factor[:, None] * factor[None, :]
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """The matrix on the free parameters, and the identity on the others."""
+    identity = jnp.eye(free.size, dtype=matrix.dtype)
+    return jnp.where(free[:, None] & free[None, :], matrix, identity)
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 where they are 0."""
+    return jnp.where(values != 0, 1 / jnp.where(values != 0, values, 1), 0)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """The n×n factor R of a QR factorization, for any number of rows."""
+    rows, n = matrix.shape
+    return jnp.linalg.qr(jnp.pad(matrix, ((0, max(n - rows, 0)), (0, 0))), mode="r")
+
+
+class Solution(NamedTuple):
+    """The solution of A x = b, with what a factorization of A gives for free."""
+
+    x: Array
+    inverse_form: Array  # xᵀA⁻¹x: the slope of a trust region's secular equation
+    pivot: Array  # the least pivot relative to its diagonal entry; not positive unless A is
+
+
+def solve_factored(upper: Array, b: Array) -> Solution:
+    """Solve UᵀU x = b for an upper triangular U."""
+    x = solve_triangular(upper, solve_triangular(upper, b, trans="T"))
+    half = solve_triangular(upper, x, trans="T")
+    return Solution(x, dot(half, half), jnp.min(diagonal(upper) ** 2 / jnp.sum(upper**2, axis=0)))
+
+
+def cholesky_upper(matrix: Array) -> Array:
+    """U with UᵀU = matrix, or NaN if the matrix is not positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+
+
+def solve_positive(matrix: Array, b: Array) -> Solution:
+    """Solve a symmetric positive definite system. Not differentiable."""
+    return (_solve_small if b.size <= UNROLL_LIMIT else _solve_lapack)(matrix, b)
+
+
+def _solve_lapack(matrix: Array, b: Array) -> Solution:
+    return solve_factored(cholesky_upper(matrix), b)
+
+
+# A single solve keeps LAPACK, which compiles much faster.
+_solve_small = custom_vmap(_solve_lapack)
+
+
+@_solve_small.def_vmap
+def _solve_batch(size: int, batched: list[bool], matrix: Array, b: Array) -> tuple:
+    matrix = jnp.broadcast_to(matrix, (size, *matrix.shape[-2:]))
+    b = jnp.broadcast_to(b, (size, b.shape[-1]))
+    return _solve_unrolled(matrix, b), Solution(True, True, True)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _solve_unrolled(matrix: Array, b: Array) -> Solution:
+    """LDLᵀ with one vector of lanes for each entry, so that it vectorises across the lanes."""
+    n = b.shape[1]
+    entry = {(i, j): matrix[:, i, j] for i in range(n) for j in range(i + 1)}
+    schur, lower, inverse_pivots = dict(entry), {}, []
+    for k in range(n):
+        inverse_pivots.append(1 / schur[k, k])
+        for i in range(k + 1, n):
+            lower[i, k] = schur[i, k] * inverse_pivots[k]
+            for j in range(k + 1, i + 1):
+                schur[i, j] -= lower[i, k] * schur[j, k]
+
+    def forward(column: list[Array]) -> list[Array]:
+        column = list(column)
+        for i, k in sorted(lower):
+            column[i] -= lower[i, k] * column[k]
+        return column
+
+    x = [z * d for z, d in zip(forward([b[:, i] for i in range(n)]), inverse_pivots, strict=True)]
+    for i, k in sorted(lower, reverse=True):
+        x[k] -= lower[i, k] * x[i]
+    form = sum(z * z * d for z, d in zip(forward(x), inverse_pivots, strict=True))
+    pivot = jnp.sign(entry[0, 0])
+    for k in range(1, n):
+        pivot = jnp.minimum(pivot, schur[k, k] / jnp.abs(entry[k, k]))
+    return Solution(jnp.stack(x, axis=1), jnp.asarray(form), pivot)

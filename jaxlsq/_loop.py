@@ -1,0 +1,164 @@
+"""The one loop that runs every method."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._control import count, select
+from ._judge.tolerances import has_stopped_moving
+from ._lanes import Loop
+from ._model import Model
+from ._objective import Linearization, Objective, Tolerances
+from ._result import Record
+from ._tracing import Traced
+from .methods._base import Method
+
+_MAX_REJECTIONS = 200  # so that the loop ends even if a method never gives up
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Everything that a run depends on."""
+
+    model: Model
+    x0: Array
+    tolerances: Tolerances
+    max_steps: Array
+    stop: Traced | None
+    history_rows: int = dataclasses.field(metadata={"static": True})
+    wants_root: bool = dataclasses.field(metadata={"static": True})
+
+    def objective(self) -> Objective:
+        return self.model.objective(self.tolerances)
+
+
+class Outcome(NamedTuple):
+    """The facts of a run, for the judge."""
+
+    record: Record
+    first_cost: Array
+    extent: Array  # the largest magnitude that each parameter has had
+    halted: Array  # the method had nothing more to do
+    stopped: Array  # the user's rule ended the run
+    history: Record | None
+    local_model: tuple[Linearization, Array] | None = None
+
+
+class _Carry(NamedTuple):
+    state: Any
+    first_cost: Array
+    extent: Array
+    frozen: Array
+    rejections: Array  # in a row
+    stopped: Array
+    history: Record | None
+    best: Record | None  # of a method that may raise the cost
+
+
+def method_loop(
+    method: Method, *, trials: int | None = None, watch: Callable | None = None
+) -> Loop:
+    """The loop whose arguments are a task and the outcome to go on from, or None.
+
+    Args:
+        method: What takes the steps.
+        trials: Leave off after this many evaluations.
+        watch: Is given each record.
+    """
+
+    def observe(task: Task, carry: _Carry, is_new: Array) -> _Carry:
+        record = carry.state.record
+        first_cost = jnp.where(jnp.isinf(carry.first_cost), record.cost, carry.first_cost)
+        stopped = carry.stopped
+        if task.stop is not None:
+            stopped = is_new & task.stop(record)
+        history = carry.history
+        if history is not None:
+            history = write_row(history, record, is_new)
+        best = carry.best
+        if best is not None:
+            best = select(record.cost <= best.cost, record, best)
+        extent = jnp.maximum(carry.extent, jnp.abs(record.x))
+        return carry._replace(
+            first_cost=first_cost, extent=extent, stopped=stopped, history=history, best=best
+        )
+
+    def start(args: tuple[Task, Outcome | None]) -> _Carry:
+        task, earlier = args
+        x, no = task.x0 if earlier is None else earlier.record.x, jnp.array(False)
+        state = method._prime(task.objective(), x)
+        record = state.record
+        best = None if method.monotone else record
+        if earlier is None:
+            history = _empty_history(record, task.history_rows)
+            carry = _Carry(state, record.cost, jnp.abs(x), no, count(0), no, history, best)
+            return observe(task, carry, record.nfev > 0)
+        # Only methods whose first step evaluates the start are sequels.
+        state = state._replace(record=earlier.record._replace(cost=record.cost))
+        return _Carry(state, earlier.first_cost, jnp.abs(x), no, count(0), no, earlier.history, best)
+
+    def is_unevaluated(carry: _Carry) -> Array:
+        record = carry.state.record
+        return (record.cost == jnp.inf) & ~carry.state.halted & method._lazy_start
+
+    def running(args: tuple[Task, Outcome | None], carry: _Carry) -> Array:
+        record = carry.state.record
+        going = ~(carry.state.halted | carry.frozen | carry.stopped) & jnp.isfinite(record.cost)
+        going &= record.nit < args[0].max_steps
+        going &= carry.rejections < _MAX_REJECTIONS
+        if trials is not None:
+            going &= record.nfev < trials
+        return going | is_unevaluated(carry)
+
+    def turn(args: tuple[Task, Outcome | None], carry: _Carry) -> _Carry:
+        task, earlier = args
+        objective, before = task.objective(), carry.state.record
+        state = method.step(objective, carry.state)
+        after = state.record
+        moved = after.nit > before.nit
+        frozen = moved & has_stopped_moving(before.x, after.x, carry.extent, task.model.form.eps)
+        if watch is not None:
+            watch(after)
+        is_new = moved | (is_unevaluated(carry) & (earlier is None))
+        rejections = jnp.where(moved, 0, carry.rejections + 1)
+        carry = carry._replace(state=state, frozen=frozen, rejections=rejections)
+        return observe(task, carry, is_new)
+
+    def finish(args: tuple[Task, Outcome | None], carry: _Carry) -> Outcome:
+        record, halted = carry.state.record, carry.state.halted | carry.frozen
+        if carry.best is not None:
+            best = record._replace(x=carry.best.x, cost=carry.best.cost, grad=carry.best.grad)
+            record = select(halted & ~carry.stopped, best, record)
+        local_model = method._local_model(carry.state)
+        return Outcome(
+            record, carry.first_cost, carry.extent, halted, carry.stopped, carry.history, local_model
+        )
+
+    return Loop(start, running, turn, finish)
+
+
+def _empty_history(record: Record, rows: int) -> Record | None:
+    def blank(leaf: Array) -> Array:
+        return jnp.full((rows, *leaf.shape), -1 if leaf.dtype.kind == "i" else jnp.nan, leaf.dtype)
+
+    return jax.tree.map(blank, record) if rows else None
+
+
+def write_row(history: Record, record: Record, wanted: Array) -> Record:
+    row = jnp.where(wanted, record.nit, len(history.nit))
+    return jax.tree.map(lambda rows, leaf: rows.at[row].set(leaf, mode="drop"), history, record)
+
+
+def step_to(outcome: Outcome, x: Array, cost: Array, grad: Array, wanted: Array) -> Outcome:
+    """Count a point that the loop did not evaluate itself as one more step, if wanted."""
+    old = outcome.record
+    new = old._replace(x=x, cost=cost, grad=grad, decrease=old.cost - cost, nit=old.nit + count(1))
+    history = None if outcome.history is None else write_row(outcome.history, new, wanted)
+    return outcome._replace(record=select(wanted, new, old), history=history)
