@@ -63,6 +63,15 @@ def reciprocal(values: Array) -> Array:
     return jnp.where(values != 0, 1 / jnp.where(values != 0, values, 1), 0)
 
 
+def random_signs(seed: Array | int, like: Array) -> Array:
+    """A vector of ±1 from an integer hash, which compiles much faster than `jax.random`."""
+    offset = jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + offset
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
+    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+
+
 def triangular_factor(matrix: Array) -> Array:
     """The n×n factor R of a QR factorization, for any number of rows."""
     rows, n = matrix.shape
@@ -92,6 +101,12 @@ def cholesky_upper(matrix: Array) -> Array:
 def solve_positive(matrix: Array, b: Array) -> Solution:
     """Solve a symmetric positive definite system. Not differentiable."""
     return (_solve_small if b.size <= UNROLL_LIMIT else _solve_lapack)(matrix, b)
+
+
+def solve_positive_once(matrix: Array, b: Array) -> tuple[Array, Array]:
+    """The solution and the least pivot, for work outside a loop, where compile time counts more."""
+    solution = _solve_lapack(matrix, b)
+    return solution.x, solution.pivot
 
 
 def _solve_lapack(matrix: Array, b: Array) -> Solution:

@@ -78,7 +78,7 @@ def method_loop(
         first_cost = jnp.where(jnp.isinf(carry.first_cost), record.cost, carry.first_cost)
         stopped = carry.stopped
         if task.stop is not None:
-            stopped = is_new & task.stop(record)
+            stopped |= is_new & task.stop(record)
         history = carry.history
         if history is not None:
             history = write_row(history, record, is_new)
@@ -102,7 +102,8 @@ def method_loop(
             return observe(task, carry, record.nfev > 0)
         # Only methods whose first step evaluates the start are sequels.
         state = state._replace(record=earlier.record._replace(cost=record.cost))
-        return _Carry(state, earlier.first_cost, jnp.abs(x), no, count(0), no, earlier.history, best)
+        stopped, history = earlier.stopped, earlier.history
+        return _Carry(state, earlier.first_cost, jnp.abs(x), no, count(0), stopped, history, best)
 
     def is_unevaluated(carry: _Carry) -> Array:
         record = carry.state.record

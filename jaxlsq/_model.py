@@ -70,6 +70,13 @@ class Model:
     def inside(self, x: Array) -> Array:
         return x if self.box is None else self.box.inside(x)
 
+    def without_given_jacobian(self) -> Model:
+        """The model with JAX's own derivatives, if it has any: a given `jac` may be wrong."""
+        if self.whole.jac is None or not self.form.derivatives.first:
+            return self
+        block = self.block and self.block._replace(jac=None)
+        return dataclasses.replace(self, whole=self.whole._replace(jac=None), block=block)
+
     def objective(self, tolerances: Tolerances = Tolerances(), *, whole: bool = False) -> Objective:  # noqa: B008
         """What a method sees. With `whole`, the rows of a device are a single block."""
         form = self.form

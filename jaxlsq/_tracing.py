@@ -96,11 +96,15 @@ class Derivatives:
     def reverse(self) -> bool:
         return self._works(_reverse)
 
+    @property
+    def first(self) -> bool:
+        return self.forward or self.reverse
+
     @functools.cached_property
     def second_forward(self) -> bool:
         """Whether forward mode can differentiate the gradient."""
         first = _reverse if self.reverse else _forward
-        return (self.reverse or self.forward) and self._works(first, _forward)
+        return self.first and self._works(first, _forward)
 
     @functools.cached_property
     def second_reverse(self) -> bool:

@@ -1,0 +1,204 @@
+"""From the facts of a run to its status."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._control import count, select, while_loop
+from .._linalg import diagonal, dot, reciprocal, rescale, restrict, solve_positive_once
+from .._loop import Outcome, Task
+from .._status import Status
+from ..methods._base import Method
+from .matrix_free import matrix_free_survey
+from .probes import CURVATURE, NEWTON, is_idle, probe
+from .survey import dense_survey
+from .tolerances import (
+    ROUNDINGS,
+    cost_tolerance,
+    meets_given_tolerances,
+    residual_noise,
+    resolution,
+    rounding_noise,
+)
+
+UNDECIDED = 2  # no Status: the point has to be examined
+
+_DRIFT = 0.03  # a Newton step that changes a parameter by this share is not the last
+_STALL = 1e-7  # the share of the cost that may be left when no method can get at it
+_NOISE = 1e-5  # and the share that observed noise may excuse
+
+
+def _first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+    status = count(otherwise)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, count(code), status)
+    return status
+
+
+def _cut_short(task: Task, outcome: Outcome, otherwise: int | Array) -> Array:
+    at_limit = ~outcome.halted & (outcome.record.nit >= task.max_steps)
+    return _first_of(
+        (outcome.stopped, Status.STOPPED), (at_limit, Status.MAX_STEPS), otherwise=otherwise
+    )
+
+
+def first_verdict(task: Task, outcome: Outcome) -> Array:
+    """The status as far as it is plain without another evaluation, else UNDECIDED."""
+    model, record = task.model, outcome.record
+    cases: list = []
+    if model.box is not None:
+        cases.append((~model.box.is_valid(), Status.INVALID_BOUNDS))
+    if model.f_scale is not None:
+        cases.append((~((model.f_scale > 0) & (model.f_scale < jnp.inf)), Status.INVALID_F_SCALE))
+    cases.append((~jnp.all(jnp.isfinite(task.x0)), Status.NONFINITE_START))
+    cases.append((~jnp.isfinite(record.cost), Status.NONFINITE_RESIDUAL))
+    no_slope = ~jnp.all(jnp.isfinite(record.grad)) & (record.nit == 0)
+    if not model.form.scalar:
+        no_slope &= record.cost != 0
+    cases.append((no_slope, Status.NONFINITE_JACOBIAN))
+    if outcome.local_model is None:
+        return _first_of(*cases, otherwise=UNDECIDED)
+    cases.append((_is_certified(task, outcome), Status.CONVERGED))
+    return _first_of(*cases, otherwise=_cut_short(task, outcome, UNDECIDED))
+
+
+def _is_certified(task: Task, outcome: Outcome) -> Array:
+    """Whether a well-conditioned Gauss–Newton model shows the point to be a solution."""
+    assert outcome.local_model is not None
+    record, objective, form = outcome.record, task.objective(), task.model.form
+    x, eps, (cost, grad, gram, _) = record.x, form.eps, outcome.local_model[0]
+    checked = task.model.without_given_jacobian()
+    if checked is not task.model:
+        cost, grad, gram, _ = checked.objective()._linearize(x)
+    free, columns = objective._free(x, grad), jnp.sqrt(diagonal(gram))
+    inverse = jnp.where(free, reciprocal(columns), 0)
+    scaled, pivot = solve_positive_once(restrict(rescale(gram, inverse), free), -grad * inverse)
+    step = scaled * inverse
+    decrement = -dot(grad, step) / 2
+
+    noise = ROUNDINGS * residual_noise(x, gram, eps)
+    extent = jnp.maximum(jnp.abs(x), 1e-3 * outcome.extent)
+    is_zero = (jnp.sqrt(2 * cost) <= noise) & jnp.all(jnp.abs(step) <= resolution(eps) * extent)
+    is_zero &= (noise**2 > 0) & (cost <= eps**0.5 * outcome.first_cost)
+    asked = meets_given_tolerances(objective, x, cost, grad, columns, step)
+    regular = pivot > 200 * eps
+    if task.wants_root:
+        return regular & is_zero & (form.m <= form.n)
+
+    tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
+    tolerance += jnp.where(outcome.halted, rounding_noise(x, cost, gram, eps), 0)
+    # A step that is long for its parameter must at least be negligible for the fit.
+    short = (jnp.abs(step) <= _DRIFT * jnp.abs(x)) | (scaled**2 <= 4 * tolerance)
+    stationary = asked | ((decrement <= tolerance) & jnp.all(short) & (cost > 0))
+    return regular & (is_zero | (stationary & ~_may_be_saddle(task, x, cost, columns, free)))
+
+
+def _may_be_saddle(task: Task, x: Array, cost: Array, columns: Array, free: Array) -> Array:
+    """Descent ends on a saddle only along a symmetry: a parameter at rest, or two in step."""
+    rounding = ROUNDINGS * task.model.form.eps
+    at_rest = jnp.abs(x - task.x0) * columns <= rounding * (jnp.sqrt(cost) + columns * jnp.abs(x))
+    size = jnp.where(free, jnp.abs(x), jnp.nan)
+    in_step = jnp.abs(size[:, None] - size[None, :]) <= rounding / 4 * size[None, :]
+    return jnp.any(free & at_rest) | (jnp.sum(in_step) > jnp.sum(free))
+
+
+def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
+    """Set to 0 the parameters that have all but vanished, if that fits at least as well.
+
+    No relative test can accept a parameter on its way to 0.
+    """
+    objective, record, eps = task.objective(), outcome.record, task.model.form.eps
+    levels = jnp.asarray(eps ** np.array([0.2, 0.5, 0.8]), record.x.dtype)
+    # Only a residual that vanishes leaves the other tests without a scale.
+    wanted = outcome.halted & (jnp.abs(record.cost) <= eps**0.5 * jnp.abs(outcome.first_cost))
+
+    def candidate(level: Array) -> Array:
+        vanished = jnp.abs(record.x) <= levels[level] * outcome.extent
+        return objective._clip(jnp.where(vanished, 0, record.x))
+
+    def attempt(carry: tuple) -> tuple:
+        level, now = carry
+        x = candidate(level)
+        cost = objective.cost(x)
+        fits = cost <= record.cost + ROUNDINGS * eps * jnp.abs(record.cost)
+        now = select(fits, now._replace(x=x, cost=cost), now)
+        return jnp.where(fits, levels.size, level + 1), now._replace(nfev=now.nfev + 1)
+
+    def running(carry: tuple) -> Array:
+        return wanted & (carry[0] < levels.size) & jnp.any(candidate(carry[0]) != record.x)
+
+    return outcome._replace(record=while_loop(running, attempt, (count(0), record))[1])
+
+
+class Finding(NamedTuple):
+    status: Array
+    better: Array  # a point with a lower cost, if `is_better`
+    cost: Array
+    is_better: Array
+    nfev: Array  # what the examination spent
+    njev: Array
+
+
+def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
+    """The status of a point, from fresh derivatives and from probes around it."""
+    record, form = outcome.record, task.model.form
+    x, cost, eps, halted = record.x, record.cost, form.eps, outcome.halted
+    objective = task.model.without_given_jacobian().objective(task.tolerances)
+    fallen = jnp.maximum(outcome.first_cost - cost, 0)
+    size = jnp.abs(cost) + (eps**0.5 * fallen if form.scalar else 0)
+    size = jnp.where(size > 0, size, 1 if form.scalar else jnp.finfo(x.dtype).tiny)
+    zero_level = jnp.where(cost <= eps * outcome.first_cost, resolution(eps), ROUNDINGS * eps)
+    zero_level = zero_level.astype(x.dtype)
+    exact = not method.derivative_free and form.derivatives.second_forward
+    if method.derivative_free or (method.matrix_free and form.derivatives.reverse):
+        survey = matrix_free_survey(
+            objective, x, size, zero_level, exact_hessian=exact,
+            derivative_free=method.derivative_free,
+        )  # fmt: skip
+    else:
+        survey = dense_survey(objective, x, size, zero_level, exact_hessian=exact)
+
+    tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
+    tolerance += jnp.where(halted, 2 * survey.noise, 0)
+    if form.scalar:
+        # The value may be the small difference of large terms.
+        terms = dot(survey.scale * x, survey.scale * x)
+        tolerance += ROUNDINGS * eps * jnp.minimum(fallen, terms)
+    asked = meets_given_tolerances(objective, x, cost, survey.grad, survey.scale, survey.step)
+    negligible = jnp.all(jnp.abs(survey.step) <= ROUNDINGS * eps * jnp.abs(x)) & form.scalar
+    tolerance = jnp.where(asked | negligible, jnp.fmax(tolerance, 2 * survey.decrement), tolerance)
+    worth_probing = ~survey.is_zero & survey.is_symmetric
+    worth_probing &= halted | (survey.decrement <= tolerance)
+    probed = probe(objective, x, cost, survey, size, tolerance, worth_probing)
+
+    drifts = jnp.any(~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > _DRIFT * jnp.abs(x)))
+    noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
+    stall = 0 if form.scalar else _STALL * size
+    tolerance = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)
+    is_better = probed.cost < cost - tolerance
+    is_level = survey.decrement <= tolerance
+    is_dead = jnp.any(survey.free) & jnp.all(survey.scale == 0) & ~probed.acts
+    is_root = (noise >= cost / 2) | (asked & (survey.decrement >= 0.9 * cost))
+    runaway = form.scalar & (cost < -(jnp.abs(outcome.first_cost) + 1) / eps)
+    failure = _first_of(
+        (~survey.is_symmetric, Status.NOT_SYMMETRIC),
+        (runaway, Status.UNBOUNDED),
+        (is_better & (probed.found_by == CURVATURE) & is_level, Status.SADDLE),
+        (is_better & (probed.found_by == NEWTON), Status.STALLED),
+        (probed.is_saturated | is_dead | (is_level & (drifts | is_better)), Status.PLATEAU),
+        (is_better | ~is_level, Status.STALLED),
+        (task.wants_root & ~is_root, Status.NOT_A_ROOT),
+        otherwise=Status.CONVERGED,
+    )
+    solved = survey.is_zero | ((failure == Status.CONVERGED) & (form.scalar | (cost > 0)))
+    failure = jnp.where(failure == Status.CONVERGED, count(Status.PLATEAU), failure)  # underflow
+    keeps_name = (failure == Status.NOT_SYMMETRIC) | (failure == Status.UNBOUNDED)
+    status = _first_of(
+        (solved, Status.CONVERGED),
+        (keeps_name & ~outcome.stopped, failure),
+        otherwise=_cut_short(task, outcome, failure),
+    )
+    nfev = survey.nfev + probed.nfev
+    return Finding(status, probed.best, probed.cost, is_better & ~solved, nfev, survey.njev)
