@@ -2,15 +2,67 @@
 
 from .._objective import Objective
 from ._base import Method, first_record
+from ._factorized import (
+    FactorizedBFGS,
+    RegularizedFactorizedBFGS,
+    RegularizedScaledFactorizedBFGS,
+    ScaledFactorizedBFGS,
+)
+from ._gauss_newton import GaussNewton, GradientLevenbergMarquardt
+from ._hybrid import FletcherXu, ResidualLevenbergMarquardt, StructuredBFGS
+from ._mfr import MFR, DerivativeFreeMFR, InexactMFR
+from ._quasi_newton import RegularizedBFGS, RegularizedDFP
+from ._symmetric_bfgs import DerivativeFreeBFGS, GaussNewtonBFGS, MonotoneDerivativeFreeBFGS
 from ._trust_region import LevenbergMarquardt, TrustRegion
 
-__all__ = ["METHODS", "LevenbergMarquardt", "Method", "Objective", "TrustRegion", "first_record"]
+__all__ = [
+    "DerivativeFreeBFGS",
+    "DerivativeFreeMFR",
+    "FactorizedBFGS",
+    "FletcherXu",
+    "GaussNewton",
+    "GaussNewtonBFGS",
+    "GradientLevenbergMarquardt",
+    "InexactMFR",
+    "LevenbergMarquardt",
+    "METHODS",
+    "MFR",
+    "Method",
+    "MonotoneDerivativeFreeBFGS",
+    "Objective",
+    "RegularizedBFGS",
+    "RegularizedDFP",
+    "RegularizedFactorizedBFGS",
+    "RegularizedScaledFactorizedBFGS",
+    "ResidualLevenbergMarquardt",
+    "ScaledFactorizedBFGS",
+    "StructuredBFGS",
+    "TrustRegion",
+    "first_record",
+]
 
 METHODS: dict[str, Method] = {
     method.name: method()
     for method in (
         TrustRegion,
         LevenbergMarquardt,
+        GaussNewton,
+        GradientLevenbergMarquardt,
+        FactorizedBFGS,
+        ScaledFactorizedBFGS,
+        RegularizedFactorizedBFGS,
+        RegularizedScaledFactorizedBFGS,
+        RegularizedBFGS,
+        RegularizedDFP,
+        ResidualLevenbergMarquardt,
+        StructuredBFGS,
+        FletcherXu,
+        GaussNewtonBFGS,
+        DerivativeFreeBFGS,
+        MonotoneDerivativeFreeBFGS,
+        InexactMFR,
+        DerivativeFreeMFR,
+        MFR,
     )
 }
 """Every method by its name, with its default constants."""

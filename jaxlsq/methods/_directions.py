@@ -1,0 +1,62 @@
+"""Newton-type directions: solutions of (B + μI)d = −g that stay finite if B is singular."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import when, while_loop
+from .._linalg import (
+    add_diagonal,
+    cholesky_upper,
+    diagonal,
+    matmul,
+    matvec,
+    reciprocal,
+    solve_factored,
+    triangular_factor,
+)
+
+
+def newton_direction(matrix: Array, grad: Array, shift: Array | float = 0.0) -> Array:
+    """Solve (B + μI)d = −g, where B + μI is positive definite in exact arithmetic.
+
+    If rounding has made it indefinite, its diagonal is inflated until Cholesky's method works.
+    """
+    matrix = add_diagonal(matrix, shift)
+    eps = float(jnp.finfo(grad.dtype).eps)
+
+    def running(carry: tuple[Array, Array]) -> Array:
+        direction, inflation = carry
+        return ~jnp.all(jnp.isfinite(direction)) & (inflation < 1e3)
+
+    def solve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inflation = carry[1]
+        inflated = add_diagonal(matrix, inflation * jnp.abs(diagonal(matrix)))
+        direction = solve_factored(cholesky_upper(inflated), -grad).x
+        return direction, jnp.maximum(16 * inflation, 4 * eps)
+
+    start = jnp.full_like(grad, jnp.nan), jnp.zeros((), grad.dtype)
+    return while_loop(running, solve, start, like=(matrix, grad))[0]
+
+
+def factored_direction(factor: Array, grad: Array, shift: Array | None = None) -> Array:
+    """Solve (AᵀA + μI)d = −g by a QR factorization, which does not square A's condition number.
+
+    If the matrix is singular to working precision, d is the solution of least scaled norm.
+    """
+    if shift is not None:
+        factor = jnp.concatenate([factor, jnp.sqrt(shift) * jnp.eye(grad.size, dtype=grad.dtype)])
+    upper = triangular_factor(factor)
+    cutoff = 4 * max(factor.shape) ** 0.5 * float(jnp.finfo(grad.dtype).eps)
+    solution = solve_factored(upper, -grad)
+    singular = ~(solution.pivot > cutoff**2) & jnp.all(jnp.isfinite(upper))
+    return when(singular, lambda _: _least_norm(upper, -grad, cutoff), solution.x)
+
+
+def _least_norm(upper: Array, b: Array, cutoff: float) -> Array:
+    """Solve UᵀUx = b on the range of U. Its columns are scaled, so that units decide no rank."""
+    scale = reciprocal(jnp.sqrt(jnp.sum(upper**2, axis=0)))
+    # Under vmap this also runs on lanes that are not finite, where LAPACK's SVD may not end.
+    scaled = upper * scale[None, :]
+    _, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0))
+    weights = reciprocal(jnp.where(values > cutoff * values[0], values, 0)) ** 2
+    return scale * matmul(weights * matvec(right, scale * b), right)

@@ -1,0 +1,123 @@
+"""The three methods of Zhou and Chen (2010). They differ only in the matrix B₊."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import add_diagonal, dot, matmul, matvec
+from .._objective import Objective
+from ..updates import bfgs
+from ._constants import constant
+from ._directions import newton_direction
+from ._line_search import (
+    JacobianMethod,
+    LineSearchState,
+    jacobian_of,
+    residual_norm,
+    second_order_secant,
+)
+from ._searches import Trial
+
+
+class Curvature(NamedTuple):
+    matrix: Array  # B
+    second_order: Array | None = None  # A, the estimate of Σrᵢ∇²rᵢ
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResidualLevenbergMarquardt(JacobianMethod):
+    """`lm-residual`: solves Bd = −g for B = JᵀJ + ‖r‖I, with Armijo's search.
+
+    Zhou and Chen (2010) call it Gauss–Newton. It converges quadratically to a zero residual, and
+    linearly to any other.
+
+    Attributes:
+        first_shift: The first matrix is JᵀJ + first_shift·‖r‖I.
+    """
+
+    first_shift: float = constant(1e-4, above=0)
+
+    name: ClassVar[str] = "lm-residual"
+
+    def _first_memory(self, state: LineSearchState) -> Curvature:
+        return Curvature(_damped_gram(state, self.first_shift))
+
+    def _search(self, objective: Objective, state: LineSearchState) -> Trial:
+        direction = newton_direction(state.memory.matrix, state.record.grad)
+        return self._armijo(objective, state, direction)
+
+    def _learn(
+        self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
+    ) -> LineSearchState:
+        return new._replace(memory=Curvature(_damped_gram(new)))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StructuredBFGS(ResidualLevenbergMarquardt):
+    """`gn-sbfgs`: the hybrid Gauss–Newton structured BFGS method (Zhou and Chen, Algorithm 2.1).
+
+    Let z = (J₊ − J)ᵀr₊·‖r₊‖/‖r‖. If zᵀs/sᵀs ≥ ε, then A₊ = bfgs(A, s, z) and B₊ = J₊ᵀJ₊ + A₊.
+    Otherwise A is kept, and B₊ = J₊ᵀJ₊ + ‖r₊‖I. It converges quadratically to a zero residual, and
+    superlinearly to one where Σrᵢ∇²rᵢ is positive definite.
+
+    Attributes:
+        first_shift: A₀ = first_shift·‖r₀‖I.
+        min_curvature: ε.
+    """
+
+    min_curvature: float = constant(1e-6, above=0)
+
+    name: ClassVar[str] = "gn-sbfgs"
+
+    def _first_memory(self, state: LineSearchState) -> Curvature:
+        identity = jnp.eye(state.record.x.size, dtype=state.record.x.dtype)
+        second_order = self.first_shift * residual_norm(state) * identity
+        return Curvature(_gram(state) + second_order, second_order)
+
+    def _learn(
+        self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
+    ) -> LineSearchState:
+        s = new.record.x - old.record.x
+        z = second_order_secant(old, new) * (residual_norm(new) / residual_norm(old))
+        updated = bfgs(old.memory.second_order, s, z)
+        curved = (dot(z, s) / dot(s, s) >= self.min_curvature) & jnp.all(jnp.isfinite(updated))
+        matrix = jnp.where(curved, _gram(new) + updated, _damped_gram(new))
+        second_order = jnp.where(curved, updated, old.memory.second_order)
+        return new._replace(memory=Curvature(matrix, second_order)).counting(updates=curved)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FletcherXu(ResidualLevenbergMarquardt):
+    """`fletcher-xu`: the hybrid of Fletcher and Xu, as in Zhou and Chen (2010, eq. 1.6).
+
+    Let y = J₊ᵀJ₊s + (J₊ − J)ᵀr₊. If (f − f₊)/f < ε and yᵀs > 0, then B₊ = bfgs(B, s, y). Otherwise
+    B₊ = J₊ᵀJ₊ + ‖r₊‖I. It converges quadratically to a zero residual, superlinearly to any other.
+
+    Attributes:
+        slow_progress: ε.
+    """
+
+    slow_progress: float = constant(0.2, above=0, below=1)
+
+    name: ClassVar[str] = "fletcher-xu"
+
+    def _learn(
+        self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
+    ) -> LineSearchState:
+        s = new.record.x - old.record.x
+        y = matvec(_gram(new), s) + second_order_secant(old, new)
+        slow = new.record.decrease / old.record.cost < self.slow_progress
+        updated = bfgs(old.memory.matrix, s, y)
+        new = new.updating(slow & (dot(y, s) > 0), updated, otherwise=_damped_gram(new))
+        return new._replace(memory=Curvature(new.memory))
+
+
+def _gram(state: LineSearchState) -> Array:
+    return matmul(jacobian_of(state).T, jacobian_of(state))
+
+
+def _damped_gram(state: LineSearchState, weight: float = 1.0) -> Array:
+    """JᵀJ + weight·‖r‖I."""
+    return add_diagonal(_gram(state), weight * residual_norm(state))
