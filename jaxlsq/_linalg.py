@@ -1,5 +1,6 @@
 """Dense linear algebra at full precision, fast for batches of small matrices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
+
+from ._control import vary, varying_axes
 
 # Up to this size, arithmetic written out entry by entry beats a batch of LAPACK calls.
 UNROLL_LIMIT = 8
@@ -70,6 +73,18 @@ def random_signs(seed: Array | int, like: Array) -> Array:
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 16)) * jnp.uint32(multiplier)
     return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+
+
+def root_mean_square(sample: Callable[[Array], Array], like: Array, samples: int) -> Array:
+    def add(index: Array, total: Array) -> Array:
+        return jnp.hypot(total, sample(index) * samples**-0.5)
+
+    return lax.fori_loop(0, samples, add, vary(jnp.zeros_like(like), varying_axes(like)))
+
+
+def column_norms(transposed: Callable[[Array], Array], residual: Array, x: Array) -> Array:
+    """Estimate the column norms of J from products Jᵀz: the mean of (Jᵀz)² is their square."""
+    return root_mean_square(lambda index: transposed(random_signs(index, residual)), x, 16)
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from ._bounds import Box
 from ._control import vary, varying_axes
 from ._jacobian import jacobian_matrix
+from ._lanes import pool_width
 from ._losses import robust_residual
 from ._objective import Objective, Tolerances
 from ._pytrees import Layout, is_array, is_number, is_parameter, partition, real_vector
@@ -52,6 +53,11 @@ class Form:
         """How many residuals are in memory at a time."""
         return self.m * self.block_length // self.rows if self.rows else self.m
 
+    @property
+    def width(self) -> int:
+        """How many lanes of a batch to work on at a time."""
+        return pool_width(8 * (self.rows_held + self.n) * (self.n + 1))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +69,9 @@ class Model:
     box: Box | None
     form: Form = dataclasses.field(metadata={"static": True})
 
-    def outputs(self, x: Array) -> tuple[Any, Any]:
-        """The residual and the auxiliary output, as the user's function returns them."""
-        return self.whole.fun(self._local(x), self.arrays)
+    def outputs(self, x: Array) -> list[Array]:
+        """The arrays in the residual and the auxiliary output. `whole.fun.rebuild` places them."""
+        return self.whole.fun.arrays(self._local(x), self.arrays)
 
     def inside(self, x: Array) -> Array:
         return x if self.box is None else self.box.inside(x)

@@ -101,14 +101,11 @@ class Derivatives:
         return self.forward or self.reverse
 
     @functools.cached_property
-    def second_forward(self) -> bool:
-        """Whether forward mode can differentiate the gradient."""
-        first = _reverse if self.reverse else _forward
-        return self.first and self._works(first, _forward)
-
-    @functools.cached_property
-    def second_reverse(self) -> bool:
-        return self.reverse and self._works(_reverse, _reverse)
+    def second(self) -> str | None:
+        """The mode that can differentiate the gradient: "fwd", "rev" or None."""
+        if self.first and self._works(_reverse if self.reverse else _forward, _forward):
+            return "fwd"
+        return "rev" if self.reverse and self._works(_reverse, _reverse) else None
 
 
 def _forward(fn: Callable) -> Callable:

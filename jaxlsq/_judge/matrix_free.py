@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._control import count, vary, varying_axes, when, while_loop
-from .._linalg import dot, norm, random_signs, reciprocal
+from .._control import count, when, while_loop
+from .._linalg import column_norms, dot, norm, random_signs, reciprocal, root_mean_square
 from .._objective import Objective
 from .survey import Survey
 
 _REACH_SAMPLES = 4
-_COLUMN_SAMPLES = 16
 _MAX_PRODUCTS = 2000
 
 
@@ -25,7 +24,7 @@ class _Products(NamedTuple):
     evaluations: tuple[int, int] = (0, 0)  # of the residual, in a product with J and with ∇²f
 
 
-def _exact_products(objective: Objective, x: Array, exact_hessian: bool) -> _Products:
+def _exact_products(objective: Objective, x: Array, mode: str | None) -> _Products:
     residual, pullback = jax.vjp(lambda x: jnp.ravel(objective.fun(x)), x)
 
     def backward(u: Array) -> Array:
@@ -40,11 +39,13 @@ def _exact_products(objective: Objective, x: Array, exact_hessian: bool) -> _Pro
         return objective.cost_and_gradient(x)[1]
 
     def hessian(v: Array) -> Array:
-        if exact_hessian:
+        if mode == "fwd":
             return jax.jvp(gradient, (x,), (v,))[1]
+        if mode == "rev":
+            return jax.vjp(gradient, x)[1](v)[0]
         return _difference(gradient, x, v, objective.eps(x) ** (1 / 3))
 
-    return _Products(residual, forward, backward, hessian, (0, 0 if exact_hessian else 2))
+    return _Products(residual, forward, backward, hessian, (0, 0 if mode else 2))
 
 
 def _symmetric_products(objective: Objective, x: Array) -> _Products:
@@ -69,28 +70,21 @@ def _difference(fn: Callable[[Array], Array], x: Array, v: Array, width: float) 
     return (ahead - behind) * reciprocal(2 * h)
 
 
-def _root_mean_square(sample: Callable[[Array], Array], like: Array, samples: int) -> Array:
-    def add(index: Array, total: Array) -> Array:
-        return jnp.hypot(total, sample(index) * samples**-0.5)
-
-    return lax.fori_loop(0, samples, add, vary(jnp.zeros_like(like), varying_axes(like)))
-
-
 def matrix_free_survey(
     objective: Objective,
     x: Array,
     size: Array,
     zero_level: Array,
+    mode: str | None,
     *,
-    exact_hessian: bool,
-    derivative_free: bool,
+    derivative_free: bool = False,
 ) -> Survey:
     """The counterpart of `dense_survey`, in O(m + n) memory."""
     eps, zeros, no = objective.eps(x), jnp.zeros_like(x), jnp.array(False)
     if derivative_free:
         products = _symmetric_products(objective, x)
     else:
-        products = _exact_products(objective, x, exact_hessian)
+        products = _exact_products(objective, x, mode)
     residual, (per_product, per_hessian) = products.residual, products.evaluations
     weights = jnp.ones_like(residual) if objective.scalar else residual
 
@@ -99,7 +93,7 @@ def matrix_free_survey(
         sizes = 1 + 0.3 * jnp.sin(jnp.arange(x.size, dtype=x.dtype))
         return products.forward(x * sizes * random_signs(index, x))
 
-    reach = _root_mean_square(along_x, residual, _REACH_SAMPLES)
+    reach = root_mean_square(along_x, residual, _REACH_SAMPLES)
     is_zero = jnp.all(jnp.abs(residual) <= zero_level * reach) & (not objective.scalar)
 
     def measure(survey: Survey) -> Survey:
@@ -116,8 +110,7 @@ def matrix_free_survey(
         elif objective.scalar:
             scale = jnp.ones_like(x)
         else:
-            sample = lambda index: products.backward(random_signs(index, residual))  # noqa: E731
-            scale = _root_mean_square(sample, x, _COLUMN_SAMPLES)
+            scale = column_norms(products.backward, residual, x)
         free = objective._free(x, grad)
         inverse = jnp.where(free, reciprocal(scale), 0)
 

@@ -10,7 +10,7 @@ from .._control import count, select, while_loop
 from .._linalg import diagonal, dot, reciprocal, rescale, restrict, solve_positive_once
 from .._loop import Outcome, Task
 from .._status import Status
-from ..methods._base import Method
+from ..methods._base import Method, avoids_matrices
 from .matrix_free import matrix_free_survey
 from .probes import CURVATURE, NEWTON, is_idle, probe
 from .survey import dense_survey
@@ -151,14 +151,12 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     size = jnp.where(size > 0, size, 1 if form.scalar else jnp.finfo(x.dtype).tiny)
     zero_level = jnp.where(cost <= eps * outcome.first_cost, resolution(eps), ROUNDINGS * eps)
     zero_level = zero_level.astype(x.dtype)
-    exact = not method.derivative_free and form.derivatives.second_forward
-    if method.derivative_free or (method.matrix_free and form.derivatives.reverse):
-        survey = matrix_free_survey(
-            objective, x, size, zero_level, exact_hessian=exact,
-            derivative_free=method.derivative_free,
-        )  # fmt: skip
+    if method.derivative_free:
+        survey = matrix_free_survey(objective, x, size, zero_level, None, derivative_free=True)
+    elif avoids_matrices(method, form.n) and form.derivatives.reverse:
+        survey = matrix_free_survey(objective, x, size, zero_level, form.derivatives.second)
     else:
-        survey = dense_survey(objective, x, size, zero_level, exact_hessian=exact)
+        survey = dense_survey(objective, x, size, zero_level, form.derivatives.second)
 
     tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
     tolerance += jnp.where(halted, 2 * survey.noise, 0)

@@ -1,0 +1,69 @@
+"""A run on vectors: the loop, the verdict, and another try where the judge finds a way on."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._control import count, while_loop
+from ._judge.verdict import UNDECIDED, examine, first_verdict, snap_to_zero
+from ._lanes import blockwise, pooled, where_needed
+from ._loop import Outcome, Task, method_loop, step_to
+from ._status import Status
+from .methods._base import Method
+
+_FAST_TRIALS = 100  # after these, a method that has a more careful sequel hands over to it
+_MAX_ROUNDS = 10
+
+
+def run(method: Method, task: Task) -> tuple[Outcome, Array]:
+    """The outcome and its status. Not differentiable."""
+    width = task.model.form.width
+    trials = _FAST_TRIALS if method._sequel() is not None else None
+    outcome = pooled(method_loop(method, trials=trials), (task, None), width)
+    outcome, status = blockwise(_close_if_plain, (task, outcome), width)
+
+    def settle(task: Task, value: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        return _settle(method, task, value[0])
+
+    return where_needed(status == UNDECIDED, settle, task, (outcome, status))
+
+
+def _close_if_plain(args: tuple[Task, Outcome]) -> tuple[Outcome, Array]:
+    task, outcome = args
+    status, record = first_verdict(task, outcome), outcome.record
+    if outcome.local_model is None:
+        return outcome, status
+    # The method's next step is known and safe. The result's own evaluation will pay for it.
+    trial = outcome.local_model[1]
+    wanted = (status == Status.CONVERGED) & outcome.halted & ~outcome.stopped
+    wanted &= (record.nit > 0) & (record.nit < task.max_steps) & jnp.any(trial != record.x)
+    cost, grad = record.cost, record.grad
+    if outcome.history is not None:
+        cost, grad = task.objective().cost_and_gradient(trial)
+    outcome = _spend(outcome, count(wanted), count(wanted))
+    return step_to(outcome, trial, cost, grad, wanted)._replace(local_model=None), status
+
+
+def _spend(outcome: Outcome, nfev: Array, njev: Array) -> Outcome:
+    record = outcome.record
+    return outcome._replace(record=record._replace(nfev=record.nfev + nfev, njev=record.njev + njev))
+
+
+def _settle(method: Method, task: Task, outcome: Outcome) -> tuple[Outcome, Array]:
+    sequel = method._sequel()
+    if sequel is None:
+        outcome = snap_to_zero(task, outcome)
+        finding = examine(method, task, outcome)
+        return _spend(outcome, finding.nfev, finding.njev), finding.status
+
+    def go_on(carry: tuple[Array, Array, Outcome, Array]) -> tuple[Array, Array, Outcome, Array]:
+        _, rounds, outcome, _ = carry
+        outcome = snap_to_zero(task, outcome)
+        outcome = method_loop(sequel).run((task, outcome))._replace(local_model=None)
+        finding = examine(method, task, outcome)
+        outcome = _spend(outcome, finding.nfev, finding.njev)
+        again = finding.is_better & ~outcome.stopped & (outcome.record.nit < task.max_steps)
+        outcome = step_to(outcome, finding.better, finding.cost, outcome.record.grad, again)
+        return again & (rounds + 1 < _MAX_ROUNDS), rounds + 1, outcome, finding.status
+
+    first = (jnp.array(True), count(0), outcome, count(UNDECIDED))
+    return while_loop(lambda carry: carry[0], go_on, first)[2:]

@@ -1,0 +1,113 @@
+"""A solve from end to end: flatten, run, attach the derivative, unflatten."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._bounds import Box
+from ._checks import Settings, fit_method
+from ._control import count, vary, varying_axes
+from ._driver import run
+from ._implicit import attach_derivative, evaluate
+from ._lanes import blockwise
+from ._loop import Task
+from ._model import Model, build_model
+from ._objective import Tolerances
+from ._pytrees import Layout, is_parameter, partition
+from ._result import Record, Result
+from ._status import Status
+from ._tracing import Traced, trace
+from .methods._base import avoids_matrices, first_record
+
+
+def solve(
+    fun: Callable,
+    x0: Any,
+    args: tuple,
+    settings: Settings,
+    box: Box | None,
+    loss: str | Callable,
+    f_scale: Any,
+    jac: str | Callable,
+    tolerances: Tolerances,
+    max_steps: Any,
+    stop: Callable | None,
+) -> Result:
+    layout, (_, rebuild) = Layout.of(x0), partition(x0, is_parameter)
+    model, start = build_model(
+        fun, x0, args, box=box, loss=loss, f_scale=f_scale, jac=jac,
+        has_aux=settings.has_aux, scalar=settings.entry == "minimize",
+    )  # fmt: skip
+    method = fit_method(settings, model)
+
+    def as_pytree(vector: Array) -> Any:
+        return rebuild(layout.split(vector))
+
+    task = Task(
+        model=model,
+        x0=start,
+        tolerances=jax.tree.map(lambda value: jnp.asarray(value, start.dtype), tolerances),
+        max_steps=count(max_steps),
+        stop=None if stop is None else _trace_stop(stop, start, as_pytree),
+        history_rows=settings.history_rows,
+        wants_root=settings.entry == "root",
+    )
+    outcome, status = run(method, lax.stop_gradient(task))
+    record = outcome.record
+
+    # The codes from NONFINITE_START down mean that the run never began.
+    began = status > Status.NONFINITE_START
+    found = jnp.where(jnp.all(jnp.isfinite(record.x)), record.x, lax.stop_gradient(start))
+    x = attach_derivative(
+        model, found, began,
+        is_root=task.wants_root, matrix_free=avoids_matrices(method, found.size),
+    )  # fmt: skip
+    outputs, cost = evaluate(model, x, began)
+    residual, aux = model.whole.fun.rebuild(outputs)
+    status = jnp.where((status > 0) & ~jnp.isfinite(cost), count(Status.STALLED), status)
+
+    model = lax.stop_gradient(model)
+    grad = record.grad
+    if not method.derivative_free:
+        grad = blockwise(_gradient, (model, found), model.form.width)
+    free, active = True, jnp.zeros(found.shape, jnp.int32)
+    if model.box is not None:
+        free, active = ~model.box.holds(found, grad), model.box.active_mask(found)
+    history = outcome.history
+    if history is not None:
+        history = history._replace(x=layout.unravel(history.x), grad=layout.unravel(history.grad))
+    return Result(
+        x=as_pytree(x),
+        cost=cost,
+        fun=residual,
+        grad=layout.unravel(grad),
+        optimality=jnp.max(jnp.where(free, jnp.abs(grad), 0)),
+        active_mask=layout.unravel(active),
+        success=status > 0,
+        status=status,
+        nit=record.nit,
+        nfev=record.nfev,
+        njev=record.njev,
+        aux=aux,
+        history=history,
+    )
+
+
+def _gradient(args: tuple[Model, Array]) -> Array:
+    return args[0].objective().cost_and_gradient(args[1])[1]
+
+
+def _trace_stop(stop: Callable, x: Array, as_pytree: Callable) -> Traced:
+    def decide(record: Record) -> Array:
+        answer = stop(record._replace(x=as_pytree(record.x), grad=as_pytree(record.grad)))
+        if jnp.size(answer) != 1 or jnp.result_type(answer) != bool:
+            raise TypeError(
+                f"stop must return one boolean, not {jnp.result_type(answer)} of shape "
+                f"{jnp.shape(answer)}. Compare with <, and combine tests with | and &."
+            )
+        return jnp.reshape(answer, ())
+
+    return trace("stop", decide, vary(first_record(x, x[0], x), varying_axes(x)))
