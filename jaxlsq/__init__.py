@@ -1,5 +1,8 @@
 """Nonlinear least squares for JAX: fast under `vmap`, differentiable, honest about success."""
 
+import importlib
+from types import ModuleType
+
 from . import methods, problems, updates
 from ._api import least_squares, minimize, root
 from ._result import Record, Result
@@ -20,3 +23,10 @@ __all__ = [
     "rowwise",
     "updates",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load on first use, so that importing the package stays quick.
+    if name in ("optax", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -30,6 +30,7 @@ def least_squares(
     max_steps: Any = None,
     stop: Callable[[Record], Any] | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Minimise ½‖fun(x, *args)‖².
 
@@ -56,6 +57,7 @@ def least_squares(
         stop: A function of an iterate's `Record` that ends the run by returning true. It cannot
             grant success.
         history: Whether to keep every iterate, in arrays of `max_steps + 1` rows.
+        progress: Whether to show a bar: of the steps, or under `vmap` of the finished lanes.
 
     Example:
         >>> import jax.numpy as jnp, jaxlsq
@@ -84,6 +86,7 @@ def root(
     max_steps: Any = None,
     stop: Callable[[Record], Any] | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Solve fun(x, *args) = 0. The arguments are those of `least_squares`.
 
@@ -113,6 +116,7 @@ def minimize(
     max_steps: Any = None,
     stop: Callable[[Record], Any] | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Minimise a scalar function, which may be negative. `cost` is its value.
 
@@ -143,6 +147,7 @@ def _check_and_solve(
     max_steps: Any,
     stop: Callable | None,
     history: bool,
+    progress: bool,
     bounds: Any = None,
     loss: str | Callable = "linear",
     f_scale: Any = 1.0,
@@ -160,7 +165,7 @@ def _check_and_solve(
         if value is not None:
             _checks.check_number(name, value)
 
-    chosen = _checks.read_method(method, entry)
+    chosen = _checks.read_method(method, entry, x0)
     box = read_bounds(bounds, x0)
     if box is not None:
         _checks.check_takes_bounds(chosen)
@@ -171,6 +176,7 @@ def _check_and_solve(
         may_switch=isinstance(method, str) and method == "auto",
         has_aux=bool(has_aux),
         history_rows=max_steps + 1 if history else 0,
+        progress=bool(progress),
     )
     return call_compiled(
         solve, fun, x0, args, settings, box, loss, f_scale, jac, tolerances, max_steps, stop

@@ -13,10 +13,11 @@ import numpy as np
 from ._model import Model
 from ._pytrees import Layout, is_array
 from .methods import METHODS, Method
+from .methods._optax import OptaxMethod, is_optimizer
 
 Entry = Literal["least_squares", "root", "minimize"]
 
-_DENSE_BYTES = 2**32  # a dense method is out of the question if J and JᵀJ alone need more
+DENSE_BYTES = 2**32  # a dense method is out of the question if J and JᵀJ alone need more
 _MOST_STEPS = 2**31 - 1
 
 
@@ -29,13 +30,16 @@ class Settings:
     may_switch: bool  # whether "auto" was asked for, and not one method in particular
     has_aux: bool
     history_rows: int
+    progress: bool
 
 
 def _names(test: Callable[[Method], bool]) -> str:
     return ", ".join(repr(name) for name, method in METHODS.items() if test(method))
 
 
-def read_method(method: Any, entry: Entry) -> Method:
+def read_method(method: Any, entry: Entry, x0: Any) -> Method:
+    if is_optimizer(method):
+        return OptaxMethod(method, Layout.of(x0))
     if isinstance(method, str):
         if method == "auto" and entry == "minimize":
             method = "r-bfgs"
@@ -46,6 +50,8 @@ def read_method(method: Any, entry: Entry) -> Method:
         method = METHODS[method]
     if not isinstance(method, Method):
         hint = " Add parentheses to make an instance." if isinstance(method, type) else ""
+        if callable(method) and "optax" in str(getattr(method, "__module__", "")):
+            hint = " Call it to make an optimizer, as in optax.adam(1e-2)."
         raise TypeError(
             "method must be a name, an instance of a class in jaxlsq.methods, or an Optax "
             f"optimizer, not {method!r}.{hint}"
@@ -121,7 +127,7 @@ def fit_method(settings: Settings, model: Model) -> Method:
     """The method for this model, once its sizes and derivatives are known."""
     method, form = settings.method, model.form
     gigabytes = (form.rows_held + form.n) * form.n * (8 if form.eps < 1e-10 else 4) / 2**30
-    if gigabytes * 2**30 > _DENSE_BYTES and not method.matrix_free:
+    if gigabytes * 2**30 > DENSE_BYTES and not method.matrix_free:
         if not settings.may_switch:
             raise ValueError(
                 f"method {method.name!r} would form matrices of {gigabytes:.0f} GB for {form.m} "

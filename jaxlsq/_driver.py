@@ -18,7 +18,8 @@ def run(method: Method, task: Task) -> tuple[Outcome, Array]:
     """The outcome and its status. Not differentiable."""
     width = task.model.form.width
     trials = _FAST_TRIALS if method._sequel() is not None else None
-    outcome = pooled(method_loop(method, trials=trials), (task, None), width)
+    watch = None if task.progress is None else task.progress.lanes
+    outcome = pooled(method_loop(method, trials=trials), (task, None), width, watch)
     outcome, status = blockwise(_close_if_plain, (task, outcome), width)
 
     def settle(task: Task, value: tuple[Outcome, Array]) -> tuple[Outcome, Array]:

@@ -106,7 +106,7 @@ class Loop(NamedTuple):
 def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> Any:
     """Run a loop. Under `vmap`, a lane that has finished takes the next problem.
 
-    `watch(finished, total)` is told after each turn of the pool how far the batch has come.
+    `watch(before, after, total)` is told how many lanes had finished before and after each turn.
     """
 
     def advance(args: Any, carry: Any) -> tuple[Any, Array, Any]:
@@ -135,7 +135,7 @@ def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> 
             lanes = jnp.where(finished, issued + rank - 1, lanes)
             issued += rank[-1]
             if watch is not None:
-                watch(issued - lanes.size, batch.size)
+                watch(issued - lanes.size - rank[-1], issued - lanes.size, batch.size)
             refilled = finished & (lanes < batch.size)
             carry = batch.vmap(refill, 0, 0)(batch.take(lanes), refilled, carry)
             return lanes, issued, carry, tables

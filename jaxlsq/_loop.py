@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from ._judge.tolerances import has_stopped_moving
 from ._lanes import Loop
 from ._model import Model
 from ._objective import Linearization, Objective, Tolerances
+from ._progress import Progress
 from ._result import Record
 from ._tracing import Traced
 from .methods._base import Method
@@ -34,6 +34,7 @@ class Task:
     stop: Traced | None
     history_rows: int = dataclasses.field(metadata={"static": True})
     wants_root: bool = dataclasses.field(metadata={"static": True})
+    progress: Progress | None = None
 
     def objective(self) -> Objective:
         return self.model.objective(self.tolerances)
@@ -62,15 +63,12 @@ class _Carry(NamedTuple):
     best: Record | None  # of a method that may raise the cost
 
 
-def method_loop(
-    method: Method, *, trials: int | None = None, watch: Callable | None = None
-) -> Loop:
+def method_loop(method: Method, *, trials: int | None = None) -> Loop:
     """The loop whose arguments are a task and the outcome to go on from, or None.
 
     Args:
         method: What takes the steps.
         trials: Leave off after this many evaluations.
-        watch: Is given each record.
     """
 
     def observe(task: Task, carry: _Carry, is_new: Array) -> _Carry:
@@ -125,8 +123,8 @@ def method_loop(
         after = state.record
         moved = after.nit > before.nit
         frozen = moved & has_stopped_moving(before.x, after.x, carry.extent, task.model.form.eps)
-        if watch is not None:
-            watch(after)
+        if task.progress is not None:
+            task.progress.step(after, task.max_steps)
         is_new = moved | (is_unevaluated(carry) & (earlier is None))
         rejections = jnp.where(moved, 0, carry.rejections + 1)
         carry = carry._replace(state=state, frozen=frozen, rejections=rejections)
@@ -136,7 +134,7 @@ def method_loop(
         record, halted = carry.state.record, carry.state.halted | carry.frozen
         if carry.best is not None:
             best = record._replace(x=carry.best.x, cost=carry.best.cost, grad=carry.best.grad)
-            record = select(halted & ~carry.stopped, best, record)
+            record = select((halted | method._always_returns_best) & ~carry.stopped, best, record)
         local_model = method._local_model(carry.state)
         return Outcome(
             record, carry.first_cost, carry.extent, halted, carry.stopped, carry.history, local_model

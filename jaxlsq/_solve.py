@@ -1,5 +1,6 @@
 """A solve from end to end: flatten, run, attach the derivative, unflatten."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ._lanes import blockwise
 from ._loop import Task
 from ._model import Model, build_model
 from ._objective import Tolerances
+from ._progress import Progress
 from ._pytrees import Layout, is_parameter, partition
 from ._result import Record, Result
 from ._status import Status
@@ -55,8 +57,13 @@ def solve(
         history_rows=settings.history_rows,
         wants_root=settings.entry == "root",
     )
-    outcome, status = run(method, lax.stop_gradient(task))
+    task = lax.stop_gradient(task)
+    if settings.progress:
+        task = dataclasses.replace(task, progress=Progress.of(settings.entry, task))
+    outcome, status = run(method, task)
     record = outcome.record
+    if task.progress is not None:
+        task.progress.close(status, record)
 
     # The codes from NONFINITE_START down mean that the run never began.
     began = status > Status.NONFINITE_START

@@ -33,6 +33,7 @@ class Method:
     derivative_free: ClassVar[bool] = False  # needs a square residual with a symmetric Jacobian
     matrix_free: ClassVar[bool] = False  # forms no n×n or m×n array
     monotone: ClassVar[bool] = True  # never raises the cost
+    _always_returns_best: ClassVar[bool] = False  # at the step limit too, if not monotone
     _lazy_start: ClassVar[bool] = False  # `_prime` leaves x0 to the first step, with cost inf
 
     def init(self, objective: Objective, x0: Array) -> Any:
@@ -54,6 +55,11 @@ class Method:
     def _sequel(self) -> Method | None:
         """The method that goes on from a point that the judge does not accept, if any."""
         return None
+
+
+def avoids_matrices(method: Method, n: int) -> bool:
+    """Whether the judge and the derivative must do without matrices, which are the more exact."""
+    return method.matrix_free and n > 16
 
 
 def first_record(x: Array, cost: Array, grad: Array, *, nfev: Any = 1, njev: Any = 1) -> Record:
