@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlsq import problems
+from jaxlsq import least_squares, problems
 from jaxlsq.methods import METHODS, Objective
 
 PROBLEMS = {
@@ -53,3 +53,15 @@ def test_init_and_step(row):
     records = run(jnp.array(row["x0"]))
     assert_same_iterates(np.asarray(records.x), row["x"])
     np.testing.assert_array_equal(records.nit, 1 + np.arange(len(row["x"])))
+
+
+@pytest.mark.parametrize("name", ["r-sfbfgs", "df-bfgs"])
+def test_least_squares_shows_the_same_iterates(name):
+    row = next(row for row in ROWS if row["method"] == name)
+    problem, steps = PROBLEMS[row["problem"]], len(row["x"])
+    result = least_squares(
+        problem.fun, row["x0"], problem.args, method=name, max_steps=steps, history=True
+    )
+    assert result.nit == steps
+    assert_same_iterates(np.asarray(result.x)[None], row["x"][-1:])
+    assert_same_iterates(np.asarray(result.history.x)[1 : steps + 1], row["x"])

@@ -10,6 +10,7 @@ from ._factorized import (
 )
 from ._gauss_newton import GaussNewton, GradientLevenbergMarquardt
 from ._hybrid import FletcherXu, ResidualLevenbergMarquardt, StructuredBFGS
+from ._lm_cg import LevenbergMarquardtCG
 from ._mfr import MFR, DerivativeFreeMFR, InexactMFR
 from ._quasi_newton import RegularizedBFGS, RegularizedDFP
 from ._symmetric_bfgs import DerivativeFreeBFGS, GaussNewtonBFGS, MonotoneDerivativeFreeBFGS
@@ -25,6 +26,7 @@ __all__ = [
     "GradientLevenbergMarquardt",
     "InexactMFR",
     "LevenbergMarquardt",
+    "LevenbergMarquardtCG",
     "METHODS",
     "MFR",
     "Method",
@@ -46,6 +48,7 @@ METHODS: dict[str, Method] = {
     for method in (
         TrustRegion,
         LevenbergMarquardt,
+        LevenbergMarquardtCG,
         GaussNewton,
         GradientLevenbergMarquardt,
         FactorizedBFGS,

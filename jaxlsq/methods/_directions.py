@@ -5,6 +5,7 @@ from jax import Array
 
 from .._control import when, while_loop
 from .._linalg import (
+    Solution,
     add_diagonal,
     cholesky_upper,
     diagonal,
@@ -16,7 +17,7 @@ from .._linalg import (
 )
 
 
-def newton_direction(matrix: Array, grad: Array, shift: Array | float = 0.0) -> Array:
+def newton_direction(matrix: Array, grad: Array, shift: Array | float = 0.0) -> Solution:
     """Solve (B + μI)d = −g, where B + μI is positive definite in exact arithmetic.
 
     If rounding has made it indefinite, its diagonal is inflated until Cholesky's method works.
@@ -24,17 +25,18 @@ def newton_direction(matrix: Array, grad: Array, shift: Array | float = 0.0) -> 
     matrix = add_diagonal(matrix, shift)
     eps = float(jnp.finfo(grad.dtype).eps)
 
-    def running(carry: tuple[Array, Array]) -> Array:
-        direction, inflation = carry
-        return ~jnp.all(jnp.isfinite(direction)) & (inflation < 1e3)
+    def running(carry: tuple[Solution, Array]) -> Array:
+        solution, inflation = carry
+        return ~jnp.all(jnp.isfinite(solution.x)) & (inflation < 1e3)
 
-    def solve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def solve(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         inflation = carry[1]
         inflated = add_diagonal(matrix, inflation * jnp.abs(diagonal(matrix)))
-        direction = solve_factored(cholesky_upper(inflated), -grad).x
-        return direction, jnp.maximum(16 * inflation, 4 * eps)
+        solution = solve_factored(cholesky_upper(inflated), -grad)
+        return solution, jnp.maximum(16 * inflation, 4 * eps)
 
-    start = jnp.full_like(grad, jnp.nan), jnp.zeros((), grad.dtype)
+    zero = jnp.zeros((), grad.dtype)
+    start = Solution(jnp.full_like(grad, jnp.nan), zero, zero), zero
     return while_loop(running, solve, start, like=(matrix, grad))[0]
 
 

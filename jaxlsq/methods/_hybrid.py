@@ -6,11 +6,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import select, when
 from .._linalg import add_diagonal, dot, matmul, matvec
 from .._objective import Objective
 from ..updates import bfgs
 from ._constants import constant
-from ._directions import newton_direction
+from ._directions import factored_direction, newton_direction
 from ._line_search import (
     JacobianMethod,
     LineSearchState,
@@ -23,6 +24,7 @@ from ._searches import Trial
 
 class Curvature(NamedTuple):
     matrix: Array  # B
+    shift: Array  # μ if B = JᵀJ + μI, and 0 after a BFGS update
     second_order: Array | None = None  # A, the estimate of Σrᵢ∇²rᵢ
 
 
@@ -42,16 +44,21 @@ class ResidualLevenbergMarquardt(JacobianMethod):
     name: ClassVar[str] = "lm-residual"
 
     def _first_memory(self, state: LineSearchState) -> Curvature:
-        return Curvature(_damped_gram(state, self.first_shift))
+        return _damped(state, self.first_shift)
 
     def _search(self, objective: Objective, state: LineSearchState) -> Trial:
-        direction = newton_direction(state.memory.matrix, state.record.grad)
+        grad, shift = state.record.grad, state.memory.shift
+        solution = newton_direction(state.memory.matrix, grad)
+        # Near a singular root the shift is lost in the rounding of JᵀJ, but not in that of J.
+        lost = (shift > 0) & (solution.pivot < 100 * jnp.finfo(grad.dtype).eps)
+        jacobian = jacobian_of(state)
+        direction = when(lost, lambda _: factored_direction(jacobian, grad, shift), solution.x)
         return self._armijo(objective, state, direction)
 
     def _learn(
         self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
     ) -> LineSearchState:
-        return new._replace(memory=Curvature(_damped_gram(new)))
+        return new._replace(memory=_damped(new))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,9 +79,13 @@ class StructuredBFGS(ResidualLevenbergMarquardt):
     name: ClassVar[str] = "gn-sbfgs"
 
     def _first_memory(self, state: LineSearchState) -> Curvature:
-        identity = jnp.eye(state.record.x.size, dtype=state.record.x.dtype)
-        second_order = self.first_shift * residual_norm(state) * identity
-        return Curvature(_gram(state) + second_order, second_order)
+        first, x = _damped(state, self.first_shift), state.record.x
+        return first._replace(second_order=first.shift * jnp.eye(x.size, dtype=x.dtype))
+
+    def _recall(self, state: LineSearchState, memory: Curvature) -> Curvature:
+        structured = _gram(state) + memory.second_order, jnp.zeros_like(memory.shift)
+        matrix, shift = select(memory.shift == 0, structured, _damped(state)[:2])
+        return Curvature(matrix, shift, memory.second_order)
 
     def _learn(
         self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
@@ -82,10 +93,9 @@ class StructuredBFGS(ResidualLevenbergMarquardt):
         s = new.record.x - old.record.x
         z = second_order_secant(old, new) * (residual_norm(new) / residual_norm(old))
         updated = bfgs(old.memory.second_order, s, z)
-        curved = (dot(z, s) / dot(s, s) >= self.min_curvature) & jnp.all(jnp.isfinite(updated))
-        matrix = jnp.where(curved, _gram(new) + updated, _damped_gram(new))
-        second_order = jnp.where(curved, updated, old.memory.second_order)
-        return new._replace(memory=Curvature(matrix, second_order)).counting(updates=curved)
+        structured = Curvature(_gram(new) + updated, jnp.zeros_like(old.memory.shift), updated)
+        damped = _damped(new)._replace(second_order=old.memory.second_order)
+        return new.updating(dot(z, s) / dot(s, s) >= self.min_curvature, structured, damped)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,15 +119,15 @@ class FletcherXu(ResidualLevenbergMarquardt):
         s = new.record.x - old.record.x
         y = matvec(_gram(new), s) + second_order_secant(old, new)
         slow = new.record.decrease / old.record.cost < self.slow_progress
-        updated = bfgs(old.memory.matrix, s, y)
-        new = new.updating(slow & (dot(y, s) > 0), updated, otherwise=_damped_gram(new))
-        return new._replace(memory=Curvature(new.memory))
+        updated = Curvature(bfgs(old.memory.matrix, s, y), jnp.zeros_like(old.memory.shift))
+        return new.updating(slow & (dot(y, s) > 0), updated, _damped(new))
 
 
 def _gram(state: LineSearchState) -> Array:
     return matmul(jacobian_of(state).T, jacobian_of(state))
 
 
-def _damped_gram(state: LineSearchState, weight: float = 1.0) -> Array:
-    """JᵀJ + weight·‖r‖I."""
-    return add_diagonal(_gram(state), weight * residual_norm(state))
+def _damped(state: LineSearchState, weight: float = 1.0) -> Curvature:
+    """B = JᵀJ + weight·‖r‖I."""
+    shift = weight * residual_norm(state)
+    return Curvature(add_diagonal(_gram(state), shift), shift)

@@ -6,10 +6,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import count, when
+from .._control import count, select, when
 from .._judge.tolerances import has_settled
 from .._linalg import dot, matmul
 from .._objective import Objective, half_square
@@ -34,10 +35,11 @@ class LineSearchState(NamedTuple):
         totals = {name: getattr(self.record, name) + count(n) for name, n in increments.items()}
         return self.with_record(**totals)
 
-    def updating(self, wanted: Array, updated: Array, otherwise: Any) -> LineSearchState:
-        """Remember and count an updated matrix, if it is wanted and finite."""
-        taken = wanted & jnp.all(jnp.isfinite(updated))
-        return self._replace(memory=jnp.where(taken, updated, otherwise)).counting(updates=taken)
+    def updating(self, wanted: Array, updated: Any, otherwise: Any) -> LineSearchState:
+        """Remember and count a quasi-Newton update, if it is wanted and finite."""
+        finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(updated)]
+        taken = wanted & jnp.all(jnp.stack(finite))
+        return self._replace(memory=select(taken, updated, otherwise)).counting(updates=taken)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,7 @@ class LineSearchMethod(Method):
             # The cost that the search accepted: a second evaluation may round differently.
             new = new.with_record(cost=trial.cost, decrease=old.record.cost - trial.cost)
             new = self._learn(objective, old, new, trial)
-            settled = has_settled(objective, old.record, new.record)
+            settled = self._has_settled(objective, old.record, new.record)
             return new._replace(halted=settled | _is_dead_end(new.record))
 
         failed = state.counting(nfev=trial.nfev)._replace(halted=jnp.array(True))
@@ -90,6 +92,10 @@ class LineSearchMethod(Method):
     def _first_memory(self, state: LineSearchState) -> Any:
         return None
 
+    def _recall(self, state: LineSearchState, memory: Any) -> Any:
+        """A memory that was learnt elsewhere, for use at the point of `state`."""
+        return memory
+
     def _search(self, objective: Objective, state: LineSearchState) -> Trial:
         """Choose a direction, and search along it."""
         raise NotImplementedError
@@ -99,6 +105,9 @@ class LineSearchMethod(Method):
     ) -> LineSearchState:
         """Update the memory of `new` with the step from `old`."""
         return new
+
+    def _has_settled(self, objective: Objective, before: Record, after: Record) -> Array:
+        return has_settled(objective, before, after)
 
     def _backtrack(
         self,

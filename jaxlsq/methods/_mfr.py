@@ -6,8 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dot
+from .._judge.tolerances import ROUNDINGS
+from .._linalg import dot, norm
 from .._objective import Objective
+from .._result import Record
 from ..updates import mfr_direction
 from ._constants import constant
 from ._derivative_free import DerivativeFreeMethod, NonmonotoneMethod
@@ -34,6 +36,16 @@ class _ConjugateGradient(LineSearchMethod):
         self, objective: Objective, old: LineSearchState, new: LineSearchState, trial: Trial
     ) -> LineSearchState:
         return new._replace(memory=LastDirection(trial.grad, trial.direction))
+
+    def _has_settled(self, objective: Objective, before: Record, after: Record) -> Array:
+        settled = super()._has_settled(objective, before, after)
+        if objective.scalar:
+            return settled
+        # Once the rounding of x explains the whole cost, the directions are noise. In a large
+        # system some entry would still creep on until the step limit.
+        eps = objective.eps(after.x)
+        is_noise = after.cost <= ROUNDINGS * eps * dot(jnp.abs(after.grad), jnp.abs(after.x))
+        return settled | (is_noise & (norm(after.x - before.x) <= eps * norm(after.x)))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -43,7 +43,7 @@ class RegularizedBFGS(Regularized):
     def _search(self, objective: Objective, state: LineSearchState) -> Trial:
         matrix, grad = state.memory, state.record.grad
         return self._regularized_search(
-            objective, state, matrix, lambda shift: newton_direction(matrix, grad, shift)
+            objective, state, matrix, lambda shift: newton_direction(matrix, grad, shift).x
         )
 
     def _learn(

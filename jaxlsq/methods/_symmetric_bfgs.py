@@ -46,8 +46,8 @@ class _SymmetricBFGS(DerivativeFreeMethod):
         # If rounding has made the update indefinite, start again at the scale of this step.
         restart = dot(y, s) / dot(y, y) * self._first_memory(new).matrix
         updated = jnp.where(dot(grad, matvec(updated, grad)) >= 0, updated, restart)
-        new = new.updating(dot(y, s) > 0, updated, otherwise=old.memory.matrix)
-        return new._replace(memory=InverseHessian(new.memory, norm(s))).counting(nfev=nfev)
+        kept = old.memory._replace(last_step=norm(s))
+        return new.updating(dot(y, s) > 0, kept._replace(matrix=updated), kept).counting(nfev=nfev)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
