@@ -31,7 +31,7 @@ from jax import Array
 from . import methods
 from ._checks import DENSE_BYTES, check_function, check_start
 from ._control import select
-from ._linalg import dot
+from ._linalg import dot, norm
 from ._objective import Objective
 from ._pytrees import Layout, is_parameter, partition, real_vector
 from ._tracing import Derivatives
@@ -118,6 +118,7 @@ class _State(NamedTuple):
     grad: Any
     memory: list[Array]  # as bare leaves, or Optax would find a second field called `grad`
     remembers: Array  # false at first, and after a search that failed
+    steepness: Array  # ‖g‖ at the end of the last step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -158,7 +159,7 @@ def _init(method: LineSearchMethod, params: Any) -> _State:
     shapes = jax.eval_shape(lambda x: method.init(Objective(lambda x: x), x).memory, x)
     memory = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)]
     unknown = jnp.full((), jnp.inf, x.dtype)
-    return _State(unknown, layout.unravel(jnp.zeros_like(x)), memory, jnp.array(False))
+    return _State(unknown, layout.unravel(jnp.zeros_like(x)), memory, jnp.array(False), unknown)
 
 
 def _update(
@@ -199,7 +200,11 @@ def _update(
     else:
         start = start.with_record(grad=start.record.grad + objective.tilt)
     recalled = method._recall(start, jax.tree.structure(start.memory).unflatten(state.memory))
-    start = start._replace(memory=select(state.remembers, recalled, start.memory))
+    remembers = state.remembers
+    if isinstance(method, methods.MFR):
+        # β = ‖g‖²/‖g₋‖² would take a jump in the gradient for a reason to keep the old direction.
+        remembers &= norm(incoming) <= 2 * state.steepness
+    start = start._replace(memory=select(remembers, recalled, start.memory))
     end = method.step(objective, start)
 
     # A residual's cost may differ from the caller's loss by a factor, so it is not handed back.
@@ -211,7 +216,8 @@ def _update(
         )
     moved = end.record.nit > 0
     step = layout.unravel(jnp.where(moved, end.record.x - x, 0))
-    return step, known._replace(memory=jax.tree.leaves(end.memory), remembers=moved)
+    memory = jax.tree.leaves(end.memory)
+    return step, known._replace(memory=memory, remembers=moved, steepness=norm(end.record.grad))
 
 
 def _on_vectors(
