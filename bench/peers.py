@@ -1,0 +1,65 @@
+"""Optimistix, JAXopt and SciPy on a workload."""
+
+import warnings
+
+import jax
+import numpy as np
+import optimistix
+import scipy.optimize
+
+from .timing import Program, Timing, best_time, costs_at
+
+with warnings.catch_warnings(action="ignore"):  # JAXopt announces that it is no longer maintained
+    import jaxopt
+
+JAXOPT_TOLERANCES = [10.0**-k for k in range(-1, 9)]
+SCIPY_LANES = 100  # SciPy solves these one by one, and its time is scaled up to all lanes
+MAX_STEPS = 1000
+
+
+def optimistix_solve(residual, start, data, max_steps=MAX_STEPS):
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    return optimistix.least_squares(residual, solver, start, data, max_steps=max_steps, throw=False)
+
+
+def time_peers(workload, is_accurate):
+    """Yield every peer's timing. `is_accurate(timing)` ends the search for JAXopt's tolerance."""
+
+    def by_optimistix(start, data):
+        return (optimistix_solve(workload.residual, start, data).value,)
+
+    def by_jaxopt(start, data, tolerance):
+        solver = jaxopt.LevenbergMarquardt(
+            workload.residual, solver="cholesky", materialize_jac=True, tol=tolerance,
+            maxiter=MAX_STEPS,
+        )  # fmt: skip
+        return (solver.run(start, data).params,)
+
+    for mapping in ("map", "vmap") if workload.lanes > 1 else ("",):
+        suffix = f", {mapping}" if mapping else ""
+        yield Program(by_optimistix, workload, mapping).time("Optimistix" + suffix)
+        program = Program(by_jaxopt, workload, mapping, 1.0)
+        for tolerance in JAXOPT_TOLERANCES:
+            if is_accurate(program.time("", tolerance, budget=1e-9)):
+                break
+        yield program.time(f"JAXopt{suffix}, tol {tolerance:g}", tolerance)
+    if not workload.gradient:
+        yield _time_scipy(workload)
+
+
+def _time_scipy(workload):
+    residual, jacobian = jax.jit(workload.residual), jax.jit(jax.jacfwd(workload.residual))
+    lanes = [jax.device_put(workload.lane(i)) for i in range(min(workload.lanes, SCIPY_LANES))]
+    jax.block_until_ready((residual(*lanes[0]), jacobian(*lanes[0])))
+
+    def solve(start, data):
+        return scipy.optimize.least_squares(
+            lambda x: np.asarray(residual(x, data)),
+            np.asarray(start),
+            lambda x: np.asarray(jacobian(x, data)),
+        ).x
+
+    with np.errstate(all="ignore"):
+        seconds, x = best_time(lambda: np.array([solve(*lane) for lane in lanes]))
+    costs = costs_at(workload, x if workload.lanes > 1 else x[0])
+    return Timing("SciPy", seconds * workload.lanes / len(lanes), costs)
