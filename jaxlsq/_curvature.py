@@ -81,6 +81,7 @@ class Spectrum(NamedTuple):
 
     curvatures: Array  # of size 1, but for cancellation between JᵀJ and S, or a floor
     directions: Array  # one in each column
+    singular: Array  # the singular values of J
     basis: Array  # the right singular vectors of J, one in each row
 
 
@@ -99,4 +100,4 @@ def diagonalize(
     balance = lax.rsqrt(singular**2 + jnp.abs(diagonal(second)) + floor(singular, second))
     hessian = rescale(jnp.diag(singular**2) + second, balance)
     curvatures, vectors = jnp.linalg.eigh(hessian, symmetrize_input=False)
-    return Spectrum(curvatures, matmul(basis.T * balance[None, :], vectors), basis)
+    return Spectrum(curvatures, matmul(basis.T * balance[None, :], vectors), singular, basis)

@@ -37,11 +37,8 @@ def _close_if_plain(args: tuple[Task, Outcome]) -> tuple[Outcome, Array]:
     trial = outcome.local_model[1]
     wanted = (status == Status.CONVERGED) & outcome.halted & ~outcome.stopped
     wanted &= (record.nit > 0) & (record.nit < task.max_steps) & jnp.any(trial != record.x)
-    cost, grad = record.cost, record.grad
-    if outcome.history is not None:
-        cost, grad = task.objective().cost_and_gradient(trial)
     outcome = _spend(outcome, count(wanted), count(wanted))
-    return step_to(outcome, trial, cost, grad, wanted)._replace(local_model=None), status
+    return step_to(outcome, trial, record.cost, wanted)._replace(local_model=None), status
 
 
 def _spend(outcome: Outcome, nfev: Array, njev: Array) -> Outcome:
@@ -58,12 +55,15 @@ def _settle(method: Method, task: Task, outcome: Outcome) -> tuple[Outcome, Arra
 
     def go_on(carry: tuple[Array, Array, Outcome, Array]) -> tuple[Array, Array, Outcome, Array]:
         _, rounds, outcome, _ = carry
-        outcome = snap_to_zero(task, outcome)
         outcome = method_loop(sequel).run((task, outcome))._replace(local_model=None)
+        outcome = snap_to_zero(task, outcome)
         finding = examine(method, task, outcome)
-        outcome = _spend(outcome, finding.nfev, finding.njev)
-        again = finding.is_better & ~outcome.stopped & (outcome.record.nit < task.max_steps)
-        outcome = step_to(outcome, finding.better, finding.cost, outcome.record.grad, again)
+        may_step = ~outcome.stopped & (outcome.record.nit < task.max_steps)
+        again = finding.is_better & may_step
+        polish = finding.can_polish & may_step & (outcome.record.nit > 0)
+        outcome = _spend(outcome, finding.nfev + polish, finding.njev + polish)
+        outcome = step_to(outcome, finding.onward, finding.cost, again | polish)
+        outcome = outcome._replace(extent=jnp.abs(outcome.record.x))
         return again & (rounds + 1 < _MAX_ROUNDS), rounds + 1, outcome, finding.status
 
     first = (jnp.array(True), count(0), outcome, count(UNDECIDED))

@@ -12,7 +12,6 @@ from ._curvature import diagonalize, measure_curvature
 from ._lanes import blockwise, where_needed
 from ._linalg import (
     cholesky_upper,
-    column_norms,
     diagonal,
     dot,
     matmul,
@@ -22,7 +21,7 @@ from ._linalg import (
     restrict,
 )
 from ._model import Model
-from ._objective import Objective
+from ._products import curvature_scale, estimate_columns, hessian_product
 
 _MAX_PRODUCTS = 20_000
 
@@ -64,7 +63,7 @@ def _least_norm(args: tuple[Model, Array, Array], _: Array) -> Array:
     def floor(singular: Array, _: Array) -> Array:
         return (singular <= 16 * x.size**0.5 * eps).astype(x.dtype)
 
-    curvatures, directions, _ = diagonalize(curvature, inverse_scale, floor)
+    curvatures, directions, _, _ = diagonalize(curvature, inverse_scale, floor)
     directions = directions * inverse_scale[:, None]
     is_null = jnp.abs(curvatures) <= (eps**0.75 if model.form.scalar else _singular_below(eps))
     weights = jnp.where(is_null, 0, reciprocal(curvatures))
@@ -97,15 +96,11 @@ def inverse_jacobian(model: Model, x: Array, wanted: Array) -> Array:
 
 
 def preconditioner(model: Model, x: Array, free: Array) -> Array:
-    """An estimate of the reciprocal column norms of J, and 0 for the parameters that are held."""
-    if model.form.scalar or not model.form.derivatives.reverse:
-        return free.astype(x.dtype)
-
-    def squares(rows: Objective, x: Array) -> Array:
-        residual, pullback = jax.vjp(rows.fun, x)
-        return column_norms(lambda u: pullback(u)[0], residual, x) ** 2
-
-    return jnp.where(free, reciprocal(jnp.sqrt(model.objective()._sum_rows(squares, x))), 0)
+    """The reciprocal scales that balance the Hessian, and 0 for the parameters that are held."""
+    objective, mode = model.objective(), model.form.derivatives.second
+    assert mode is not None
+    hessian, guess = hessian_product(objective, x, mode), 1 / jnp.where(x != 0, jnp.abs(x), 1)
+    return reciprocal(curvature_scale(hessian, estimate_columns(objective, x), guess, free))
 
 
 def solve_iteratively(times: Callable, b: Array, inverse_scale: Array, eps: float) -> Array:

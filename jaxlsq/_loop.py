@@ -101,7 +101,7 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         # Only methods whose first step evaluates the start are sequels.
         state = state._replace(record=earlier.record._replace(cost=record.cost))
         stopped, history = earlier.stopped, earlier.history
-        return _Carry(state, earlier.first_cost, jnp.abs(x), no, count(0), stopped, history, best)
+        return _Carry(state, earlier.first_cost, earlier.extent, no, count(0), stopped, history, best)
 
     def is_unevaluated(carry: _Carry) -> Array:
         record = carry.state.record
@@ -122,10 +122,13 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         state = method.step(objective, carry.state)
         after = state.record
         moved = after.nit > before.nit
-        frozen = moved & has_stopped_moving(before.x, after.x, carry.extent, task.model.form.eps)
+        # A method with a sequel can afford to leave early on its way to 0: it may be called back.
+        eps = task.model.form.eps
+        negligible = (eps if method._sequel() is None else eps**0.5) * carry.extent
+        frozen = moved & has_stopped_moving(before.x, after.x, negligible, eps)
         if task.progress is not None:
             task.progress.step(after, task.max_steps)
-        is_new = moved | (is_unevaluated(carry) & (earlier is None))
+        is_new = moved | is_unevaluated(carry)
         rejections = jnp.where(moved, 0, carry.rejections + 1)
         carry = carry._replace(state=state, frozen=frozen, rejections=rejections)
         return observe(task, carry, is_new)
@@ -155,9 +158,9 @@ def write_row(history: Record, record: Record, wanted: Array) -> Record:
     return jax.tree.map(lambda rows, leaf: rows.at[row].set(leaf, mode="drop"), history, record)
 
 
-def step_to(outcome: Outcome, x: Array, cost: Array, grad: Array, wanted: Array) -> Outcome:
-    """Count a point that the loop did not evaluate itself as one more step, if wanted."""
+def step_to(outcome: Outcome, x: Array, cost: Array, wanted: Array) -> Outcome:
+    """Count a point as one more step, if wanted. Whoever evaluates it next fills in the rest."""
     old = outcome.record
-    new = old._replace(x=x, cost=cost, grad=grad, decrease=old.cost - cost, nit=old.nit + count(1))
+    new = old._replace(x=x, cost=cost, decrease=old.cost - cost, nit=old.nit + count(1))
     history = None if outcome.history is None else write_row(outcome.history, new, wanted)
     return outcome._replace(record=select(wanted, new, old), history=history)

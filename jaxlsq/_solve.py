@@ -14,7 +14,7 @@ from ._control import count, vary, varying_axes
 from ._driver import run
 from ._implicit import attach_derivative, evaluate
 from ._lanes import blockwise
-from ._loop import Task
+from ._loop import Task, write_row
 from ._model import Model, build_model
 from ._objective import Tolerances
 from ._progress import Progress
@@ -85,6 +85,9 @@ def solve(
         free, active = ~model.box.holds(found, grad), model.box.active_mask(found)
     history = outcome.history
     if history is not None:
+        last = record._replace(cost=lax.stop_gradient(cost), grad=grad)
+        before = jnp.where(record.nit > 0, history.cost[record.nit - 1], jnp.inf)
+        history = write_row(history, last._replace(decrease=before - last.cost), jnp.array(True))
         history = history._replace(x=layout.unravel(history.x), grad=layout.unravel(history.grad))
     return Result(
         x=as_pytree(x),

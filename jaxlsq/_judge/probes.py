@@ -95,7 +95,8 @@ def probe(
         confirmed = alone & jnp.all(as_predicted) & jnp.any(jnp.isfinite(outer))
         finished = confirmed | (index + 1 >= counts[kind])
         acts = jnp.any(jnp.abs(changes) > tolerance)
-        saturated = alone & finished & acts & jnp.any(outer <= tolerance)
+        acts_here = jnp.any(one & (survey.scale > 0))
+        saturated = alone & finished & (acts | acts_here) & jnp.any(outer <= tolerance)
         roughness = _roughness(changes, survey.decrement)
         probed = Probed(
             best=jnp.where(lower, point, probed.best),

@@ -83,10 +83,10 @@ def is_converging(
     return (interior & (flat | settled | exact | asked)) | (here.cost == 0)
 
 
-def has_stopped_moving(before: Array, after: Array, extent: Array, eps: float) -> Array:
-    """Whether each parameter moved by a rounding error, or is 0 next to its largest value."""
+def has_stopped_moving(before: Array, after: Array, negligible: Array, eps: float) -> Array:
+    """Whether each parameter moved by a rounding error, or stayed below its `negligible` size."""
     size = jnp.abs(after)
-    vanished = jnp.maximum(size, jnp.abs(before)) <= eps * extent
+    vanished = jnp.maximum(size, jnp.abs(before)) <= negligible
     return jnp.all((jnp.abs(after - before) <= eps * size) | vanished)
 
 

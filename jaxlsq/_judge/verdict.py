@@ -26,6 +26,7 @@ from .tolerances import (
 UNDECIDED = 2  # no Status: the point has to be examined
 
 _DRIFT = 0.03  # a Newton step that changes a parameter by this share is not the last
+_ESCAPE, _ESCAPE_STEPS = 1e4, 30  # growth, and the steps it took, that mark a runaway
 _STALL = 1e-7  # the share of the cost that may be left when no method can get at it
 _NOISE = 1e-5  # and the share that observed noise may excuse
 
@@ -134,9 +135,10 @@ def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
 
 class Finding(NamedTuple):
     status: Array
-    better: Array  # a point with a lower cost, if `is_better`
-    cost: Array
+    onward: Array  # the lowest probe if `is_better`, else the end of Newton's step
+    cost: Array  # at the lowest probe
     is_better: Array
+    can_polish: Array  # x is a solution, and Newton's step is safe without a trial
     nfev: Array  # what the examination spent
     njev: Array
 
@@ -151,14 +153,18 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     size = jnp.where(size > 0, size, 1 if form.scalar else jnp.finfo(x.dtype).tiny)
     zero_level = jnp.where(cost <= eps * outcome.first_cost, resolution(eps), ROUNDINGS * eps)
     zero_level = zero_level.astype(x.dtype)
+    tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
+    # No allowance below comes near this: a larger decrease need not be measured in full.
+    plenty = 2 * (tolerance + ROUNDINGS * eps * fallen) + jnp.where(halted, 1e-3 * size, 0)
     if method.derivative_free:
-        survey = matrix_free_survey(objective, x, size, zero_level, None, derivative_free=True)
+        survey = matrix_free_survey(
+            objective, x, size, zero_level, None, plenty, derivative_free=True
+        )
     elif avoids_matrices(method, form.n) and form.derivatives.reverse:
-        survey = matrix_free_survey(objective, x, size, zero_level, form.derivatives.second)
+        survey = matrix_free_survey(objective, x, size, zero_level, form.derivatives.second, plenty)
     else:
         survey = dense_survey(objective, x, size, zero_level, form.derivatives.second)
 
-    tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
     tolerance += jnp.where(halted, 2 * survey.noise, 0)
     if form.scalar:
         # The value may be the small difference of large terms.
@@ -172,6 +178,9 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     probed = probe(objective, x, cost, survey, size, tolerance, worth_probing)
 
     drifts = jnp.any(~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > _DRIFT * jnp.abs(x)))
+    # Far along a valley to infinity, rounding hides the slope. What shows is the long way there.
+    escaped = survey.unresolved & (jnp.abs(x) > _ESCAPE * jnp.abs(task.x0)) & (task.x0 != 0)
+    drifts |= jnp.any(escaped) & (record.nit > _ESCAPE_STEPS)
     noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
     stall = 0 if form.scalar else _STALL * size
     tolerance = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)
@@ -199,4 +208,8 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
         otherwise=_cut_short(task, outcome, failure),
     )
     nfev = survey.nfev + probed.nfev
-    return Finding(status, probed.best, probed.cost, is_better & ~solved, nfev, survey.njev)
+    is_better &= ~solved
+    onward = jnp.where(is_better, probed.best, objective._clip(x + survey.step))
+    is_short = jnp.all(jnp.abs(survey.step) <= eps**0.25 * jnp.abs(x)) & jnp.any(onward != x)
+    can_polish = solved & halted & ~survey.is_weak & ~survey.is_zero & is_short
+    return Finding(status, onward, probed.cost, is_better, can_polish, nfev, survey.njev)

@@ -25,6 +25,7 @@ def K(name: str, default: float) -> float:
 
 
 _ACCEPTABLE = 1e-4  # the least ratio of actual to predicted decrease that accepts a step
+_LEAST_FLOOR = 1e-12  # keeps the rounding errors of Jᵀr from moving a redundant parameter
 _MAX_CORRECTIONS = int(K("MC", 2))
 
 
@@ -92,6 +93,8 @@ class TrustRegion(Method):
         actual = jnp.where(hidden, -dot(record.grad + there.grad, step) / 2, decrease)
         ratio = jnp.where(usable & (state.predicted > 0), actual / state.predicted, -jnp.inf)
         accepted = ~first & (ratio > _ACCEPTABLE)
+        saturated = accepted & _saturates(state, there, step)
+        accepted &= ~jnp.any(saturated)
 
         new = select(accepted | first, self._move(state, there, actual, first), state)
         counted = new.record._replace(
@@ -99,12 +102,13 @@ class TrustRegion(Method):
         )
         radius = jnp.where(first, _first_radius(new), _next_radius(state, ratio, step, decrease))
         damping = jnp.where(first, 0, state.damping * state.radius / radius)
-        new = new._replace(record=counted, radius=radius, damping=damping)
+        scale = jnp.where(saturated, radius / jnp.abs(record.x), new.scale)
+        new = new._replace(record=counted, radius=radius, damping=damping, scale=scale)
         new = self._propose(objective, new, state, accepted)
         new = new._replace(halted=new.halted | (first & ~usable))
         if not self.acceleration:
             return new
-        curved = ~first & ~accepted & usable & ~hidden & (state.corrections < _MAX_CORRECTIONS)
+        curved = ~first & ~(ratio > _ACCEPTABLE) & usable & ~hidden & (state.corrections < _MAX_CORRECTIONS)
         kept = state._replace(record=counted, corrections=state.corrections + 1)
         corrected, promising = when(
             curved, lambda _: _correct(objective, state, there), (state.trial, curved)
@@ -139,7 +143,7 @@ class TrustRegion(Method):
         step = state.trial - record.x
         # D follows a growing column at once. It forgets slowly, so that a parameter whose
         # column collapses cannot run away.
-        scale = jnp.maximum(jnp.sqrt(diagonal(there.gram)), K("DEC", 0.7) * state.scale)
+        scale = jnp.maximum(jnp.sqrt(diagonal(there.gram)), K("DEC", 0.9) * state.scale)
         decrease = jnp.where(first, jnp.inf, record.cost - there.cost)
         moved = record._replace(x=state.trial, cost=there.cost, grad=there.grad, decrease=decrease)
         new = state._replace(record=moved, gram=there.gram, factor=there.factor, scale=scale)
@@ -156,7 +160,7 @@ class TrustRegion(Method):
         return new._replace(
             record=moved._replace(updates=record.updates + count(~first)),
             secant=jnp.where(~first & jnp.isfinite(secant), secant, 0),
-            with_secant=~first & (jnp.abs(error + bend) < K("SW", 0.7) * jnp.abs(error)),
+            with_secant=~first & (jnp.abs(error + bend) < K("SW", 1) * jnp.abs(error)),
         )
 
     def _propose(
@@ -220,7 +224,7 @@ def _scaled_model(
     inverse = reciprocal(scale)
     unit = float(jnp.finfo(x.dtype).eps)
     if at.factor is None:
-        floor, factor = jnp.asarray(4 * unit * x.size**0.5, x.dtype), None
+        floor, factor = jnp.asarray(max(4 * unit * x.size**0.5, _LEAST_FLOOR), x.dtype), None
     else:
         # An error eps·‖r‖ in the gradient must not move x by more than its own size.
         relative = jnp.sqrt(2 * at.cost) / norm(jnp.sqrt(diagonal(at.gram)) * x)
@@ -228,6 +232,13 @@ def _scaled_model(
         factor = at.factor * inverse[None, :]
     secant = None if secant is None else rescale(secant, inverse)
     return Quadratic(at.grad * inverse, rescale(at.gram, inverse), factor, secant, floor)
+
+
+def _saturates(state: TrustRegionState, there: Linearization, step: Array) -> Array:
+    """Which parameters leapt to where they no longer act. From there, no step leads back."""
+    x, fade = state.record.x, K("EV", 1e-8) * jnp.minimum(there.cost / state.record.cost, 1)
+    leapt = (jnp.abs(step) > K("EL", 2) * jnp.abs(x)) & (x != 0)
+    return leapt & (diagonal(there.gram) < fade * diagonal(state.gram))
 
 
 def _first_radius(state: TrustRegionState) -> Array:
@@ -239,7 +250,7 @@ def _first_radius(state: TrustRegionState) -> Array:
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
     # After a failure, go to the minimum of the parabola through what is known along the step.
     slope = -dot(state.record.grad, step)
-    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), K("SH", 0.25), 0.5)
+    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), K("SH", 0.1), 0.5)
     growth = jnp.where(jnp.abs(ratio - 1) < 0.02, K("G2", 4), K("G1", 2))
     grown = jnp.maximum(state.radius, growth * state.length)
     good = jnp.where(ratio > K("GOOD", 0.75), grown, state.radius)
