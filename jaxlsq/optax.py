@@ -199,12 +199,12 @@ def _update(
         start = start.with_record(cost=jnp.asarray(value, x.dtype), grad=incoming)
     else:
         start = start.with_record(grad=start.record.grad + objective.tilt)
-    recalled = method._recall(start, jax.tree.structure(start.memory).unflatten(state.memory))
+    stored = jax.tree.unflatten(jax.tree.structure(start.memory), state.memory)
     remembers = state.remembers
     if isinstance(method, methods.MFR):
         # β = ‖g‖²/‖g₋‖² would take a jump in the gradient for a reason to keep the old direction.
         remembers &= norm(incoming) <= 2 * state.steepness
-    start = start._replace(memory=select(remembers, recalled, start.memory))
+    start = start._replace(memory=select(remembers, method._recall(start, stored), start.memory))
     end = method.step(objective, start)
 
     # A residual's cost may differ from the caller's loss by a factor, so it is not handed back.
