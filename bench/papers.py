@@ -1,0 +1,118 @@
+"""Rerun every table of the four papers, under each paper's stopping rules.
+
+    python -m bench.papers [--papers FOLDER] [--paper NAME] [--reproducing]
+
+It writes the tables and the performance profiles to bench/results/, and fails unless every row that
+is marked as reproducible reproduces. Nearly all of its time goes to compiling some 500 solves.
+"""
+
+import argparse
+import functools
+import itertools
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+import jaxlsq
+from jaxlsq.methods import METHODS
+
+from .papers_report import Line, Run, draw_profiles, format_summary, format_tables
+from .papers_tables import PROTOCOLS, read_rows
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def solve(protocol, fun, method, x0, args):
+    entry = jaxlsq.root if protocol.seeks_root else jaxlsq.least_squares
+    return entry(fun, x0, args, method=method, stop=protocol.stop, max_steps=protocol.max_steps)
+
+
+def measure(protocol, problem, method):
+    """One run, timed once it is compiled: the best of up to five repeats."""
+    inputs = jax.tree.map(jnp.asarray, (problem.x0, problem.args))
+    result = jax.block_until_ready(solve(protocol, problem.fun, method, *inputs))
+    times = []
+    while len(times) < 5 and sum(times) < 0.1:
+        start = time.perf_counter()
+        jax.block_until_ready(solve(protocol, problem.fun, method, *inputs))
+        times.append(time.perf_counter() - start)
+    converged = bool(protocol.has_converged(result))
+    return Run(int(result.nit), int(result.nfev), float(result.cost), min(times), converged)
+
+
+def rerun(rows, auto_limit):
+    """A line for each case, with a run for each of its rows and for `auto`."""
+    cases = {}
+    for row in rows:
+        cases.setdefault(row.case, []).append(row)
+
+    def shape(case):
+        return case.paper, case.problem, case.n, case.m
+
+    lines = {}
+    for key, alike in itertools.groupby(sorted(cases, key=shape), key=shape):
+        print(*key, file=sys.stderr, flush=True)
+        for case in alike:
+            methods = {row.method_name: row.method() for row in cases[case]}
+            if case.n <= auto_limit:
+                methods["auto"] = METHODS["auto"]
+            protocol, problem = PROTOCOLS[case.paper], case.build()
+            runs = {name: measure(protocol, problem, method) for name, method in methods.items()}
+            lines[case] = Line(case, cases[case], runs)
+        jax.clear_caches()  # hundreds of live programs would exhaust the memory maps
+    return [lines[case] for case in cases]
+
+
+def check(lines):
+    """Print how the reproducible rows fared, and return whether they all reproduce."""
+    checked = [
+        (row, line.runs[row.method_name]) for line in lines for row in line.rows if row.reference
+    ]
+    missed = [(row, run) for row, run in checked if not row.is_reproduced_by(run.steps, run.cost)]
+    for row, run in missed:
+        ours = run.steps, row.value(run.cost)
+        print("Not reproduced:", *row.case, row.method_name, f"gives {ours}, not {row.reference}")
+    print(f"{len(checked) - len(missed)} of {len(checked)} reproducible rows reproduce.")
+    return not missed
+
+
+def parse_options():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add = parser.add_argument
+    add("--papers", type=Path, default=ROOT.parent / "shared/papers", help="holds published.csv")
+    add("--paper", choices=PROTOCOLS, help="run this paper's tables only")
+    add("--reproducing", action="store_true", help="only check the reproducible rows")
+    add("--auto-limit", type=int, default=1000, help="the largest n that `auto` runs (it is dense)")
+    add("--results", type=Path, default=ROOT / "bench/results", help="the folder to write to")
+    add("--docs", action="store_true", help="also redraw docs/figures/profiles.png")
+    options = parser.parse_args()
+    if not (options.papers / "published.csv").is_file():
+        parser.error(f"{options.papers} has no published.csv: name its folder with --papers.")
+    if options.docs and (options.paper or options.reproducing):
+        parser.error("--docs needs every table: leave out --paper and --reproducing.")
+    return options
+
+
+def main():
+    options = parse_options()
+    jax.config.update("jax_enable_x64", True)
+    rows = [row for row in read_rows(options.papers) if options.paper in (None, row.case.paper)]
+    if options.reproducing:
+        return 0 if check(rerun([row for row in rows if row.reference], auto_limit=0)) else 1
+
+    lines = rerun(rows, options.auto_limit)
+    options.results.mkdir(parents=True, exist_ok=True)
+    report = f"{format_summary(lines)}\n\n{format_tables(lines)}\n"
+    (options.results / "papers.md").write_text(report, encoding="utf-8")
+    print(report)
+    figures = [options.results / "profiles.png"]
+    draw_profiles(lines, figures + [ROOT / "docs/figures/profiles.png"] * options.docs)
+    return 0 if check(lines) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
