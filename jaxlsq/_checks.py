@@ -126,7 +126,8 @@ def read_max_steps(max_steps: Any, method: Method, history: bool) -> Any:
 def fit_method(settings: Settings, model: Model) -> Method:
     """The method for this model, once its sizes and derivatives are known."""
     method, form = settings.method, model.form
-    gigabytes = (form.rows_held + form.n) * form.n * (8 if form.eps < 1e-10 else 4) / 2**30
+    # J, and the several n×n matrices that a dense method holds at once.
+    gigabytes = (form.rows_held + 4 * form.n) * form.n * (8 if form.eps < 1e-10 else 4) / 2**30
     if gigabytes * 2**30 > DENSE_BYTES and not method.matrix_free:
         if not settings.may_switch:
             raise ValueError(
@@ -135,6 +136,8 @@ def fit_method(settings: Settings, model: Model) -> Method:
                 f"({_names(lambda method: method.matrix_free)}), or rowwise for tall data."
             )
         method = METHODS["mfr" if form.scalar else "lm-cg"]
+    if gigabytes * 2**30 > DENSE_BYTES and not (method.derivative_free or form.scalar):
+        _check_products(model)
     if form.axis_name is not None and not method.sums_rows:
         raise ValueError(
             f"method {method.name!r} cannot work on rows that are split over devices. Use one of "
@@ -145,6 +148,18 @@ def fit_method(settings: Settings, model: Model) -> Method:
     elif model.whole.jac is None:
         _check_derivatives(model)
     return method
+
+
+def _check_products(model: Model) -> None:
+    """Without JAX's products with Jᵀ, even a matrix-free method has to form J."""
+    too_large = f"A Jacobian of {model.form.m}×{model.form.n} would not fit in memory"
+    if model.whole.jac is not None:
+        raise ValueError(f"{too_large}. Leave jac='auto', which works with products alone.")
+    if model.form.derivatives.first and not model.form.derivatives.reverse:
+        raise ValueError(
+            f"{too_large}, and products with its transpose need a reverse mode, which fun lacks. "
+            "Write its loops with jax.lax.scan, or give it a jax.custom_vjp rule."
+        ) from model.form.derivatives.error
 
 
 def _check_derivative_free(method: Method, model: Model) -> None:

@@ -37,6 +37,12 @@ def while_loop(running: Callable[[T], Any], body: Callable[[T], T], carry: T, li
     return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(carry, axes))
 
 
+def fori_loop(turns: int, body: Callable[[Array, T], T], carry: T, like: Any = ()) -> T:
+    """`lax.fori_loop` from 0. `like` is as for `while_loop`."""
+    axes = varying_axes((carry, like))
+    return lax.fori_loop(0, turns, lambda i, carry: vary(body(i, carry), axes), vary(carry, axes))
+
+
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if needed, else `value`.
 

@@ -103,6 +103,14 @@ class Objective:
         """The sum of `fn(rows, x)` over blocks of the residual's rows."""
         return self._fold_rows(lambda rows, x: (fn(rows, x), None), x)[0]
 
+    def _prepare_rows(self, prepare: Callable[[Objective, Array], Any], x: Array) -> Callable:
+        """A function that sums `fn(prepare(rows, x))` over the blocks, for any `fn` it is given.
+
+        Rows that are a single block are prepared once, for all such sums.
+        """
+        prepared = prepare(self, x)
+        return lambda fn: fn(prepared)
+
     def _fold_rows(self, fn: Callable, x: Array) -> tuple[Any, Array | None]:
         """Fold `fn(rows, x)`, which returns sums and a triangular factor or None, over the rows.
 

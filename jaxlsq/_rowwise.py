@@ -67,28 +67,39 @@ class RowwiseObjective(Objective):
     length: int = 0
     axis_name: Hashable = None
 
+    def _prepare_rows(self, prepare: Callable[[Objective, Array], Any], x: Array) -> Callable:
+        if self.rows > self.length:
+            return lambda fn: self._sum_rows(lambda rows, x: fn(prepare(rows, x)), x)
+        prepared = prepare(self._block(count(0)), vary(x, axis_names(self.axis_name)))
+        return lambda fn: self._sum_devices(fn(prepared))
+
     def _fold_rows(self, fn: Callable, x: Array) -> tuple[Any, Array | None]:
         # Were x the same on all devices, reverse mode would sum over them a second time.
         x = vary(x, axis_names(self.axis_name))
         sums, factor = self._fold_blocks(fn, x)
-        if self.axis_name is None:
-            return sums, factor
-        if factor is not None:
+        if factor is not None and self.axis_name is not None:
             devices = jnp.arange(lax.axis_size(self.axis_name))
             mine = (devices == lax.axis_index(self.axis_name))[:, None, None]
             stack = lax.psum(jnp.where(mine, factor[None], 0), self.axis_name)
             factor = triangular_factor(stack.reshape(-1, x.size))
-        return lax.psum(sums, self.axis_name), factor
+        return self._sum_devices(sums), factor
+
+    def _sum_devices(self, sums: Any) -> Any:
+        if self.axis_name is None:
+            return sums
+        return lax.psum(vary(sums, axis_names(self.axis_name)), self.axis_name)
+
+    def _block(self, index: Array) -> Objective:
+        # The last block overlaps the one before, so that all have one shape.
+        start = index * self.length
+        first = jnp.minimum(start, self.rows - self.length)
+        assert self.block is not None
+        return self.block(first, first + jnp.arange(self.length, dtype=jnp.int32) >= start)
 
     def _fold_blocks(self, fn: Callable, x: Array) -> tuple[Any, Array | None]:
         @jax.jit
         def of_block(index: Array) -> tuple[Any, Array | None]:
-            # The last block overlaps the one before, so that all have one shape.
-            start = index * self.length
-            first = jnp.minimum(start, self.rows - self.length)
-            keep = first + jnp.arange(self.length, dtype=jnp.int32) >= start
-            assert self.block is not None
-            return fn(self.block(first, keep), x)
+            return fn(self._block(index), x)
 
         def add_block(index: Array, carry: tuple) -> tuple:
             total, lost, factor = carry

@@ -8,66 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import count, when, while_loop
-from .._linalg import column_norms, dot, norm, random_signs, reciprocal, root_mean_square
-from .._objective import Objective
+from .._linalg import dot, norm, random_signs, reciprocal, root_mean_square
+from .._objective import Objective, half_square
+from .._products import (
+    BALANCING_PRODUCTS,
+    Operator,
+    curvature_scale,
+    estimate_columns,
+    hessian_product,
+    linearize,
+    random_vector,
+)
 from .survey import Survey
+from .tolerances import meets_given_tolerances
 
-_REACH_SAMPLES = 4
+_REACH_SAMPLES = 8
 _MAX_PRODUCTS = 2000
-
-
-class _Products(NamedTuple):
-    residual: Array
-    forward: Callable[[Array], Array]  # Jv
-    backward: Callable[[Array], Array]  # Jᵀu
-    hessian: Callable[[Array], Array]
-    evaluations: tuple[int, int] = (0, 0)  # of the residual, in a product with J and with ∇²f
-
-
-def _exact_products(objective: Objective, x: Array, mode: str | None) -> _Products:
-    residual, pullback = jax.vjp(lambda x: jnp.ravel(objective.fun(x)), x)
-
-    def backward(u: Array) -> Array:
-        return pullback(u)[0]
-
-    def forward(v: Array) -> Array:
-        if objective.jac == "fwd":
-            return jnp.ravel(jax.jvp(objective.fun, (x,), (v,))[1])
-        return jax.linear_transpose(backward, residual)(v)[0]
-
-    def gradient(x: Array) -> Array:
-        return objective.cost_and_gradient(x)[1]
-
-    def hessian(v: Array) -> Array:
-        if mode == "fwd":
-            return jax.jvp(gradient, (x,), (v,))[1]
-        if mode == "rev":
-            return jax.vjp(gradient, x)[1](v)[0]
-        return _difference(gradient, x, v, objective.eps(x) ** (1 / 3))
-
-    return _Products(residual, forward, backward, hessian, (0, 0 if mode else 2))
-
-
-def _symmetric_products(objective: Objective, x: Array) -> _Products:
-    """Products by central differences, taking Jᵀ to be J."""
-    residual, width = objective.fun(x), objective.eps(x) ** (1 / 3)
-
-    def forward(v: Array) -> Array:
-        return _difference(objective.fun, x, v, width)
-
-    def gradient(x: Array) -> Array:
-        return _difference(objective.fun, x, objective.fun(x), width)
-
-    def hessian(v: Array) -> Array:
-        return _difference(gradient, x, v, width**0.75)
-
-    return _Products(residual, forward, forward, hessian, (2, 6))
-
-
-def _difference(fn: Callable[[Array], Array], x: Array, v: Array, width: float) -> Array:
-    h = width * jnp.maximum(jnp.max(jnp.abs(x)), 1) * reciprocal(jnp.max(jnp.abs(v)))
-    ahead, behind = lax.map(lambda h: fn(x + h * v), jnp.stack([h, -h]))
-    return (ahead - behind) * reciprocal(2 * h)
 
 
 def matrix_free_survey(
@@ -76,118 +32,165 @@ def matrix_free_survey(
     size: Array,
     zero_level: Array,
     mode: str | None,
+    plenty: Array,
     *,
     derivative_free: bool = False,
 ) -> Survey:
-    """The counterpart of `dense_survey`, in O(m + n) memory."""
+    """The counterpart of `dense_survey`, in O(m + n) memory.
+
+    Its decrement is a lower bound: it stops looking once that exceeds `plenty`. With
+    `derivative_free`, products are central differences, and Jᵀ is taken to be J.
+    """
     eps, zeros, no = objective.eps(x), jnp.zeros_like(x), jnp.array(False)
-    if derivative_free:
-        products = _symmetric_products(objective, x)
-    else:
-        products = _exact_products(objective, x, mode)
-    residual, (per_product, per_hessian) = products.residual, products.evaluations
-    weights = jnp.ones_like(residual) if objective.scalar else residual
+    width = eps ** (1 / 3)
+    # Evaluations of the residual in a product with J, and in one with the Hessian.
+    per_product, per_hessian = (2, 6) if derivative_free else (0, 0 if mode else 2)
 
-    def along_x(index: Array) -> Array:
-        # With random signs, terms cancel by chance only. Unequal sizes remove that chance.
-        sizes = 1 + 0.3 * jnp.sin(jnp.arange(x.size, dtype=x.dtype))
-        return products.forward(x * sizes * random_signs(index, x))
+    def tally(rows: Objective, x: Array) -> tuple[Array, Array]:
+        if derivative_free:
+            residual, forward = rows.fun(x), _differences(rows.fun, rows, x, width)
+        else:
+            residual, forward, _ = linearize(rows, x)
+        # With random signs, the terms of a row of |J||x| cancel by chance only.
+        reach = root_mean_square(
+            lambda index: forward(x * random_vector(index, x)), residual, _REACH_SAMPLES
+        )
+        weights = 1 if objective.scalar else residual
+        nonzero = jnp.sum(~(jnp.abs(residual) <= zero_level * reach), dtype=x.dtype)
+        return half_square(weights * (eps * reach) / size), nonzero
 
-    reach = root_mean_square(along_x, residual, _REACH_SAMPLES)
-    is_zero = jnp.all(jnp.abs(residual) <= zero_level * reach) & (not objective.scalar)
+    def gradient(x: Array) -> Array:
+        if derivative_free:
+            return _differences(objective.fun, objective, x, width)(objective.fun(x))
+        return objective.cost_and_gradient(x)[1]
 
     def measure(survey: Survey) -> Survey:
-        grad = products.backward(weights)
-        nfev, is_symmetric = survey.nfev + per_product, survey.is_symmetric
+        grad, nfev, is_symmetric = gradient(x), survey.nfev + per_product, survey.is_symmetric
         if derivative_free:
-            u, v = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2), random_signs(0, x)
-            ju, jv = lax.map(products.forward, jnp.stack([u, v]))
-            terms = norm(v * ju) + norm(u * jv)
-            # Where J itself is 0, its differences are rounding errors.
-            errors = 100 * eps ** (2 / 3) * norm(residual)
-            is_symmetric = jnp.abs(dot(v, ju) - dot(u, jv)) <= 10 * eps ** (1 / 3) * terms + errors
-            scale, nfev = jnp.ones_like(x), nfev + 2 * per_product
-        elif objective.scalar:
-            scale = jnp.ones_like(x)
+            is_symmetric, nfev = _is_symmetric(objective, x, size), nfev + 2 * per_product
+        if mode is None:
+            outer_width = width**0.75 if derivative_free else width
+            hessian = _differences(gradient, objective, x, outer_width)
         else:
-            scale = column_norms(products.backward, residual, x)
+            hessian = hessian_product(objective, x, mode)
+        hessian = jax.jit(hessian)
         free = objective._free(x, grad)
-        inverse = jnp.where(free, reciprocal(scale), 0)
+        columns = zeros if derivative_free else estimate_columns(objective, x)
+        # Differences are accurate only along vectors whose entries are of one size.
+        guess = 1 if derivative_free else jnp.sqrt(size) / jnp.where(x != 0, jnp.abs(x), 1)
+        scale = curvature_scale(hessian, columns, zeros + guess, free)
+        # A parameter without curvature of its own may still have a slope.
+        inverse = jnp.where(free, 1 / jnp.where(scale > 0, scale, guess), 0)
+        to_step = jnp.sqrt(size) * inverse
 
-        def times(v: Array) -> Array:
-            return inverse * products.hessian(inverse * v)
+        def is_refuted(step: Array, decrement: Array) -> Array:
+            asked = meets_given_tolerances(objective, x, size, grad, scale, step * to_step)
+            return ~(decrement * size <= plenty + 4 * survey.noise) & ~asked
 
-        found = _conjugate_gradients(times, -grad * inverse, size, eps)
+        b = jnp.where(free, -grad * inverse, 0) * lax.rsqrt(size)
+        found = _explore(lambda v: inverse * hessian(inverse * v), b, free, is_refuted, eps)
         return survey._replace(
             grad=grad,
             free=free,
-            scale=scale * jnp.sqrt(found.largest),
-            step=found.step * inverse,
-            decrement=found.decrement,
-            weakest=found.weakest * inverse * lax.rsqrt(found.largest),
-            bend=found.least / found.largest,
-            is_weak=found.least <= eps * found.largest,
+            scale=scale,
+            step=found.step * to_step,
+            decrement=found.decrement * size,
+            weakest=found.weakest * inverse,
+            bend=found.least,
+            is_weak=found.least <= eps**0.5,
             is_symmetric=is_symmetric,
-            nfev=nfev + per_hessian * found.products,
+            nfev=nfev + per_hessian * (BALANCING_PRODUCTS + found.products),
         )
 
-    noise = size * norm(weights * (eps * reach) / size)
-    nothing, nfev = jnp.zeros_like(noise), count(per_product * _REACH_SAMPLES)
+    errors, nonzero = objective._sum_rows(tally, x)
+    is_zero = (nonzero == 0) & (not objective.scalar)
     blank = Survey(
-        zeros, zeros == 0, zeros, zeros, nothing, zeros, nothing, no, noise, is_zero, ~no, nfev,
-        count(0),
-    )  # fmt: skip
+        grad=zeros,
+        free=zeros == 0,
+        scale=zeros,
+        step=zeros,
+        decrement=jnp.zeros_like(size),
+        weakest=zeros,
+        bend=jnp.zeros_like(size),
+        is_weak=no,
+        noise=size * jnp.sqrt(2 * errors),
+        is_zero=is_zero,
+        is_symmetric=~no,
+        nfev=count(per_product * _REACH_SAMPLES),
+        njev=count(0),
+    )
     return when(~is_zero, measure, blank)
+
+
+def _differences(fn: Operator, objective: Objective, x: Array, width: float) -> Operator:
+    """The derivative of `fn` at x along a vector, by central differences inside the bounds."""
+
+    def along(v: Array) -> Array:
+        h = width * jnp.maximum(jnp.max(jnp.abs(x)), 1) * reciprocal(jnp.max(jnp.abs(v)))
+        ahead, behind = lax.map(lambda h: fn(objective._clip(x + h * v)), jnp.stack([h, -h]))
+        return (ahead - behind) * reciprocal(2 * h)
+
+    return along
+
+
+def _is_symmetric(objective: Objective, x: Array, cost: Array) -> Array:
+    eps = objective.eps(x)
+    u, v = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2), random_signs(0, x)
+    ju, jv = lax.map(_differences(objective.fun, objective, x, eps ** (1 / 3)), jnp.stack([u, v]))
+    terms = norm(v * ju) + norm(u * jv)
+    # Where J itself is 0, its differences are rounding errors.
+    errors = 100 * eps ** (2 / 3) * jnp.sqrt(2 * cost)
+    return jnp.abs(dot(v, ju) - dot(u, jv)) <= 10 * eps ** (1 / 3) * terms + errors
 
 
 class _Krylov(NamedTuple):
     step: Array
-    remainder: Array
-    direction: Array
+    downhill: Array  # b − H·step
     decrement: Array
+    remainder: Array  # of the seeded system, which chooses the directions
+    direction: Array
     weakest: Array
-    least: Array  # the least and the largest curvature met
-    largest: Array
+    least: Array  # the curvature along it
     products: Array
     done: Array
 
 
-def _conjugate_gradients(times: Callable, b: Array, size: Array, eps: float) -> _Krylov:
-    """Solve Hp = b until it is solved, or H is indefinite, or the decrease is plainly large.
+def _explore(
+    times: Operator, b: Array, free: Array, is_refuted: Callable[[Array, Array], Array], eps: float
+) -> _Krylov:
+    """Minimise ½pᵀHp − bᵀp along conjugate directions, until one has no positive curvature.
 
-    A faint random part in b makes the iteration meet the curvature that b alone would miss.
+    The directions are those of b plus a faint random seed, so that they meet the curvature that b
+    alone would miss. The seed adds nothing to the step or the decrement.
     """
-    faint = jnp.maximum(0.01 * norm(b), eps * jnp.sqrt(size)) * b.size**-0.5
-    seeded = b + faint * random_signs(1, b) * jnp.linspace(0.5, 1, b.size, dtype=b.dtype)
-    unit = norm(seeded)
+    faint = 0.01 * b.size**-0.5
+    seeded = b * reciprocal(norm(b)) + faint * jnp.where(free, random_vector(1, b), 0)
+    seeded *= reciprocal(norm(seeded))
 
     def iterate(state: _Krylov) -> _Krylov:
-        direction, squared = state.direction, dot(state.remainder, state.remainder)
+        squared, extent = dot(state.remainder, state.remainder), norm(state.direction)
+        direction = state.direction / extent
         image = times(direction)
-        form = dot(direction, image)
-        curvature = form / dot(direction, direction)
-        largest = jnp.fmax(state.largest, jnp.abs(curvature))
-        flat = ~(curvature > 16 * eps * largest)
-        length = jnp.where(flat, 0, squared / form)
-        remainder = state.remainder - length * image
+        curvature, slope = dot(direction, image), dot(direction, state.downhill)
+        # A slope within the rounding error of the gradient says nothing.
+        length = slope / jnp.maximum(jnp.abs(curvature), 16 * eps)
+        length = jnp.where(jnp.abs(slope) <= 16 * eps, 0, length)
+        step, decrement = state.step + length * direction, state.decrement + length * slope / 2
+        remainder = state.remainder - squared / (extent * curvature) * image
         left = dot(remainder, remainder)
-        # With no curvature to stop it, a slope is worth a step as long as any met so far.
-        length = jnp.where(flat, squared / (dot(direction, direction) * largest), length)
-        decrement = state.decrement + (length * unit) * (squared * unit) / 2
-        done = flat | (left <= 1e-8) | ~(decrement <= 0.01 * size)
+        done = ~(curvature > 16 * eps) | (left <= (0.01 * faint) ** 2) | is_refuted(step, decrement)
         return _Krylov(
-            step=state.step + length * unit * direction,
-            remainder=remainder,
-            direction=remainder + left / squared * direction,
+            step=step,
+            downhill=state.downhill - length * image,
             decrement=decrement,
-            weakest=jnp.where(curvature < state.least, direction / norm(direction), state.weakest),
+            remainder=remainder,
+            direction=remainder + left / squared * state.direction,
+            weakest=jnp.where(curvature < state.least, direction, state.weakest),
             least=jnp.fmin(state.least, curvature),
-            largest=largest,
             products=state.products + 1,
-            done=done | (state.products + 1 >= min(3 * b.size, _MAX_PRODUCTS)),
+            done=done | (state.products + 1 >= min(20 * b.size, _MAX_PRODUCTS)),
         )
 
-    zero, start = jnp.zeros_like(size), seeded / unit
-    tiny = zero + jnp.finfo(b.dtype).tiny
-    first = _Krylov(0 * b, start, start, zero, start, zero + jnp.inf, tiny, count(0), zero > 0)
+    zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+    first = _Krylov(zeros, b, zero, seeded, seeded, zeros, zero + 1, count(0), ~jnp.any(free))
     return while_loop(lambda state: ~state.done, iterate, first)
