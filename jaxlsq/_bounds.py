@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._pytrees import Layout, from_column, is_array, is_flat_sequence, is_number, is_parameter
+from ._pytrees import Layout, from_column, is_array, is_parameter
 
 
 class Box(NamedTuple):
@@ -37,21 +37,18 @@ class Box(NamedTuple):
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, 0)).astype(jnp.int32)
 
     def is_valid(self) -> Array:
-        return jnp.all((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf))
+        return jnp.all(
+            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        )
 
 
 def read_bounds(bounds: Any, x0: Any) -> Box | None:
     """The user's bounds as vectors, or None if they are known to bound nothing."""
     if bounds is None:
         return None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
-    if not isinstance(bounds, (tuple, list, np.ndarray, jax.Array)) or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (lower, upper), each a number or a pytree prefix of x0."
-        )
-    lower = _as_vector(bounds[0], x0, -np.inf, "lower")
-    upper = _as_vector(bounds[1], x0, np.inf, "upper")
+    lower, upper = split_bounds(bounds)
+    lower = spread_over(x0, lower, -np.inf, "bounds: the lower bound")
+    upper = spread_over(x0, upper, np.inf, "bounds: the upper bound")
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
         wrong = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
         if wrong.any():
@@ -67,36 +64,65 @@ def read_bounds(bounds: Any, x0: Any) -> Box | None:
     return Box(lower, upper)
 
 
-def _as_vector(bound: Any, x0: Any, default: float, side: str) -> Any:
-    """One side, spread over the parameters. It stays in NumPy unless it is traced."""
+def split_bounds(bounds: Any) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    is_sequence = isinstance(bounds, (tuple, list)) or (is_array(bounds) and bounds.ndim > 0)
+    if not is_sequence or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a number or a pytree prefix of x0. "
+            "To convert one pair for each parameter, use tuple(zip(*pairs))."
+        )
+    return bounds[0], bounds[1]
+
+
+def spread_over(x0: Any, prefix: Any, default: float, name: str) -> Any:
+    """A pytree prefix of x0 as one value for each parameter, in NumPy unless it is traced.
+
+    None stands for the default.
+    """
 
     def is_value(node: Any) -> bool:
-        return node is None or is_flat_sequence(node)
+        return node is None or (type(node) in (list, tuple) and all(map(is_entry, node)))
 
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bound))
+    def is_entry(node: Any) -> bool:
+        return is_value(node) or np.isscalar(node) or (is_array(node) and node.ndim == 0)
+
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prefix))
     xp: Any = jnp if traced else np
     dtype = Layout.of(x0).dtype
     parts = []
 
     def spread(value: Any, subtree: Any) -> None:
-        value = default if value is None else from_column(value)
-        leaves = [leaf for leaf in jax.tree.leaves(subtree) if is_parameter(leaf)]
-        if isinstance(value, (list, tuple)) and isinstance(subtree, (list, tuple)):
-            jax.tree.map(spread, list(value), list(subtree), is_leaf=lambda node: node is None)
+        if type(value) in (list, tuple) and isinstance(subtree, (list, tuple)):
+            for item, branch in zip(value, subtree, strict=True):
+                descend(item, branch)
             return
-        for leaf in leaves:
-            if not (is_number(value) or is_array(value) or isinstance(value, (list, tuple))):
-                raise ValueError(f"{value!r} is not a number")
-            parts.append(xp.broadcast_to(xp.asarray(value, dtype), leaf.shape).ravel())
+        value = jax.tree.map(
+            lambda item: default if item is None else item, from_column(value), is_leaf=_is_none
+        )
+        for leaf in filter(is_parameter, jax.tree.leaves(subtree)):
+            # In the leaf's own precision, or a solution on the bound would be rounded off it.
+            precision = jnp.finfo(jnp.result_type(leaf)).dtype
+            with np.errstate(over="ignore"):  # a bound beyond the dtype's range is none
+                values = xp.asarray(value, precision).astype(dtype)
+            parts.append(xp.broadcast_to(values, leaf.shape).ravel())
+
+    def descend(value: Any, subtree: Any) -> None:
+        if is_array(subtree):
+            spread(value, subtree)
+        else:
+            jax.tree.map(spread, value, subtree, is_leaf=is_value)
 
     try:
-        if is_array(x0):
-            spread(bound, x0)
-        else:
-            jax.tree.map(spread, bound, x0, is_leaf=is_value)
+        descend(prefix, x0)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"bounds: the {side} bound does not fit x0 ({error}). Give a number, or a pytree "
-            "prefix of x0 whose leaves broadcast to the shapes of its leaves."
+            f"{name} does not fit the parameters ({error}). Give a number, or a pytree prefix "
+            "of x0 whose leaves broadcast to the shapes of its leaves."
         ) from None
     return xp.concatenate(parts)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
