@@ -5,22 +5,33 @@ from types import ModuleType
 
 from . import methods, problems, updates
 from ._api import least_squares, minimize, root
+from ._covariance import covariance
+from ._curve_fit import curve_fit
+from ._multistart import MultistartResult, multistart
+from ._report import report
 from ._result import Record, Result
 from ._rowwise import rowwise
+from ._starts import sample_starts
 from ._status import Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MultistartResult",
     "Record",
     "Result",
     "Status",
+    "covariance",
+    "curve_fit",
     "least_squares",
     "methods",
     "minimize",
+    "multistart",
     "problems",
+    "report",
     "root",
     "rowwise",
+    "sample_starts",
     "updates",
 ]
 
