@@ -62,8 +62,8 @@ def regularized_bfgs(**constants: Any) -> optax.GradientTransformationExtraArgs:
         >>> state = optimizer.init(x)
         >>> for _ in range(20):
         ...     x, state = step(x, state)
-        >>> print(x.round(3))
-        [3. 3.]
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}")
+        3.000 3.000
     """
     return _as_optimizer(methods.RegularizedBFGS(**constants))
 

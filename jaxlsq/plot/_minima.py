@@ -12,14 +12,15 @@ from ._axes import axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURED = 7  # the default cycle's next colour is grey, which stands for failure here
+_COLOURED = 10  # the length of the default colour cycle
 
 
 def minima(found: MultistartResult, ax: Axes | None = None) -> Axes:
     """Draw the final cost of every start, grouped by the minimum that it reached.
 
     Each minimum is a level stretch, as wide as its share of the starts, and the best is on the
-    left. Minimum k has the colour "Ck". Failed starts come last, as grey crosses.
+    left. Minimum k has the colour "Ck", or light grey from the eleventh on. Failed starts come
+    last, as black crosses.
 
     Args:
         found: What `multistart` returned.
@@ -45,8 +46,8 @@ def minima(found: MultistartResult, ax: Axes | None = None) -> Axes:
 
     for number in range(_COLOURED):
         draw(labels == number, f"minimum {number}", f"C{number}")
-    draw(labels >= _COLOURED, f"{labels.max() + 1 - _COLOURED} more", "black")
-    draw(labels < 0, "failed", "0.6", "x")
+    draw(labels >= _COLOURED, f"{labels.max() + 1 - _COLOURED} more", "0.8")
+    draw(labels < 0, "failed", "black", "x")
     finite = costs[np.isfinite(costs)]
     if np.any(finite > 0):
         # An exact fit has the cost 0, which a plain logarithm would lose.
@@ -56,5 +57,5 @@ def minima(found: MultistartResult, ax: Axes | None = None) -> Axes:
             ax.set_yscale("symlog", linthresh=finite[finite > 0].min())
     ax.xaxis.set_major_formatter("{x:.0%}")
     ax.set(xlim=(0, 1), xlabel="share of starts", ylabel="final cost")
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax
