@@ -17,7 +17,7 @@ from .methods._optax import OptaxMethod, is_optimizer
 
 Entry = Literal["least_squares", "root", "minimize"]
 
-DENSE_BYTES = 2**32  # a dense method is out of the question if J and JᵀJ alone need more
+DENSE_BYTES = 2**32  # a dense method is out of the question if its matrices need more
 _MOST_STEPS = 2**31 - 1
 
 

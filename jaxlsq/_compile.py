@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ._pytrees import is_array, is_number
+from ._sharding import on_mesh_of
 
 
 class _Static:
@@ -115,9 +116,11 @@ def call_compiled(function: Callable, *arguments: Any) -> Any:
     def is_traced(leaf: Any) -> bool:
         return is_array(leaf) or is_number(leaf)
 
-    try:
-        return _thaw(compiled(_freeze((function, arguments), is_traced)))
-    except (TypeError, IndexError, OverflowError):
-        if not any(is_number(leaf) and not is_array(leaf) for leaf in leaves):
-            raise
-    return _thaw(compiled(_freeze((function, arguments), is_array)))
+    # Without the mesh in context, JAX cannot vmap a loop over an Explicit mesh axis.
+    with on_mesh_of([leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]):
+        try:
+            return _thaw(compiled(_freeze((function, arguments), is_traced)))
+        except (TypeError, IndexError, OverflowError):
+            if not any(is_number(leaf) and not is_array(leaf) for leaf in leaves):
+                raise
+        return _thaw(compiled(_freeze((function, arguments), is_array)))

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ._control import vary
 from ._inverses import inverse_hessian, inverse_jacobian, preconditioner, solve_iteratively
 from ._lanes import blockwise
 from ._linalg import matvec
 from ._model import Model
+from ._rowwise import axis_names
 
 
 def _push(fn: Callable, primals: Any, tangents: Any, mode: str | None) -> Any:
@@ -144,7 +146,16 @@ def _minimum_tangent(
 
     change, carried = _push(lambda values: condition(rebuild(values), x), values, dots, mode)
     change = jnp.where(is_finite, change, 0)
-    return carried - lax.custom_linear_solve(times, change, solve, symmetric=True)
+    axes = tuple(axis_names(model.form.axis_name))
+    if not axes:
+        return carried - lax.custom_linear_solve(times, change, solve, symmetric=True)
+
+    # JAX wants a linear solve to vary over the mesh like the rows, though all devices do the same.
+    def on_each_device(v: Array) -> Array:
+        return vary(times(lax.pmean(v, axes)), axes)
+
+    moved = lax.custom_linear_solve(on_each_device, vary(change, axes), solve, symmetric=True)
+    return carried - lax.pmean(moved, axes)
 
 
 def _outputs(args: tuple[Model, Array]) -> tuple[list[Array], Array]:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ._control import count, select, vary, varying_axes, while_loop
+from ._sharding import mesh_axes, on_mesh_of, split_leading
 
 # A pool's Jacobians should stay in the second-level cache.
 _POOL_BYTES = 2**19
@@ -60,6 +61,21 @@ class _Batch:
         return jax.tree.map(lambda leaf: jnp.zeros((self.size, *leaf.shape[1:]), leaf.dtype), like)
 
 
+def _can_pool(leaves: tuple[Array, ...], mapped: list[tuple[bool, ...]]) -> bool:
+    """Inside `shard_map` each device picks its own lanes, which must not change their type."""
+    axes = varying_axes(leaves)
+    return all(varying_axes(leaf) == axes for leaf, m in zip(leaves, mapped, strict=True) if any(m))
+
+
+def _lane_axes(leaves: tuple[Array, ...], mapped: list[tuple[bool, ...]]) -> list:
+    """For each `vmap`, the Explicit mesh axes that split its lanes, or None."""
+    split: list = [None] * len(mapped[0])
+    for leaf, levels in zip(leaves, mapped, strict=True):
+        for level, axes in zip(np.flatnonzero(levels), mesh_axes(leaf), strict=False):
+            split[level] = split[level] or axes
+    return split
+
+
 def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any) -> Any:
     """`one(args)`, which any nesting of `vmap`s turns into a single call of `many`."""
     leaves, structure = jax.tree.flatten(args)
@@ -70,14 +86,18 @@ def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any)
         def call(*leaves: Array) -> Any:
             if not sizes:
                 return one(structure.unflatten(leaves))
-            if 0 in sizes or jax.default_backend() != "cpu":
+            if 0 in sizes or jax.default_backend() != "cpu" or not _can_pool(leaves, mapped):
                 # An accelerator wants all lanes in flight.
                 flat = lambda *leaves: one(structure.unflatten(leaves))  # noqa: E731
                 for level in reversed(range(len(sizes))):
                     flat = jax.vmap(flat, [0 if m[level] else None for m in mapped])
                 return flat(*leaves)
-            results = many(_Batch(sizes, mapped, leaves, structure))
-            return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), results)
+            with on_mesh_of(leaves):
+                whole = tuple(map(split_leading, leaves, ([None] * sum(m) for m in mapped)))
+                results = many(_Batch(sizes, mapped, whole, structure))
+                split = _lane_axes(leaves, mapped)
+                results = jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), results)
+                return jax.tree.map(lambda leaf: split_leading(leaf, split), results)
 
         @call.def_vmap
         def add_level(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._control import count, select
+from ._control import count, select, vary, varying_axes
 from ._judge.tolerances import has_stopped_moving
 from ._lanes import Loop
 from ._model import Model
@@ -76,7 +76,7 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         first_cost = jnp.where(jnp.isinf(carry.first_cost), record.cost, carry.first_cost)
         stopped = carry.stopped
         if task.stop is not None:
-            stopped |= is_new & task.stop(record)
+            stopped |= is_new & task.stop(vary(record, varying_axes(record)))
         history = carry.history
         if history is not None:
             history = write_row(history, record, is_new)

@@ -18,7 +18,8 @@ from ._lanes import pool_width
 from ._losses import robust_residual
 from ._objective import Objective, Tolerances
 from ._pytrees import Layout, is_array, is_number, is_parameter, partition, real_vector
-from ._rowwise import Rowwise, RowwiseObjective, axis_names, block_length
+from ._rowwise import Rowwise, RowwiseObjective, axis_names, block_length, check_axis_name
+from ._sharding import replicate
 from ._tracing import Derivatives, Traced, trace
 
 
@@ -135,8 +136,9 @@ class Model:
             jac = given_jacobian
         elif jac == "auto":
             jac = "fwd" if derivatives.forward else "rev"
+        form = self.form
         return Objective(
-            fun, jac, self.form.scalar, self.box, tolerances, self.form.eps, derivatives.reverse
+            fun, jac, form.scalar, self.box, tolerances, form.eps, derivatives.reverse, form.m
         )
 
 
@@ -168,6 +170,9 @@ def build_model(
     layout = Layout.of(x0)
     _, rebuild_x = partition(x0, is_parameter)
     arrays, rebuild_args = partition(args, lambda leaf: isinstance(leaf, jax.Array))
+    box = replicate(box)
+    if isinstance(fun, Rowwise):
+        arrays = replicate(arrays)  # a block cannot be sliced from sharded rows
     axis_name = fun.axis_name if isinstance(fun, Rowwise) else None
     scale = None if loss == "linear" else jnp.asarray(f_scale, layout.dtype)
 
@@ -188,6 +193,7 @@ def build_model(
 
     # Inside shard_map, x varies over every mesh axis that the data vary over, bar the rows' one.
     x = layout.ravel(x0)
+    check_axis_name(axis_name)
     row_axes = axis_names(axis_name)
     local = vary(x, varying_axes((arrays, box, scale)) | row_axes)
     whole = trace_functions(local, arrays)

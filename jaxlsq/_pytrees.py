@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._sharding import replicate
+
 
 def is_array(leaf: Any) -> bool:
     """Whether JAX can hold this leaf as an array. Python numbers are not counted."""
@@ -96,7 +98,7 @@ def partition(tree: Any, chosen: Callable[[Any], bool]) -> tuple[list, Callable[
 def real_vector(tree: Any, dtype: Any) -> Array:
     """All leaves as one real vector. A complex leaf gives its real, then its imaginary parts."""
     parts: list[Array] = []
-    for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
+    for leaf in map(jnp.ravel, jax.tree.leaves(replicate(tree))):
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
     return jnp.concatenate([part.astype(dtype) for part in parts])
 

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._control import count, vary, varying_axes
+from ._control import count, fori_loop, vary
 from ._linalg import triangular_factor
 from ._objective import Objective
 
 # A block's Jacobian should stay in the second-level cache.
 _BLOCK_BYTES = 2**18
+# Within a block nothing makes up for rounding, which grows with the length of a sum.
+_LONGEST_BLOCK = 4096
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +56,7 @@ def rowwise(fun: Callable, axis_name: Hashable = None) -> Callable:
 
 def block_length(rows: int, bytes_per_row: int, n: int) -> int:
     """Rows in a block: few enough for the cache, but many more than the n×n sums cost."""
-    return min(rows, max(_BLOCK_BYTES // bytes_per_row, 4 * n, 256))
+    return min(rows, max(min(_BLOCK_BYTES // bytes_per_row, _LONGEST_BLOCK), 4 * n, 256))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,19 +112,28 @@ class RowwiseObjective(Objective):
             lost = jax.tree.map(_rounded_away, total, terms, new_total)
             if factor is not None:
                 factor = triangular_factor(jnp.concatenate([factor, block_factor]))
-            return vary((new_total, lost, factor), varying_axes(x))
+            return new_total, lost, factor
 
         if self.rows == self.length:
             return of_block(count(0))
         like = of_block.eval_shape(count(0))
         zeros, factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        carry = vary((zeros, zeros, factor), varying_axes(x))
-        total, _, factor = lax.fori_loop(0, -(-self.rows // self.length), add_block, carry)
+        blocks = -(-self.rows // self.length)
+        total, _, factor = fori_loop(blocks, add_block, (zeros, zeros, factor), like=x)
         return total, factor
 
 
 def _rounded_away(total: Array, term: Array, new_total: Array) -> Array:
     return jnp.where(jnp.isfinite(new_total), term - (new_total - total), 0).astype(term.dtype)
+
+
+def check_axis_name(axis_name: Hashable) -> None:
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if not axis_names(axis_name) <= set(manual):
+        raise ValueError(
+            f"rowwise: axis_name={axis_name!r} is no mesh axis of an enclosing jax.shard_map, whose "
+            f"axes are {tuple(manual)}. Call the solver inside shard_map, or leave axis_name out."
+        )
 
 
 def axis_names(axis_name: Hashable) -> frozenset[Hashable]:

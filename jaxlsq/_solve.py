@@ -38,7 +38,8 @@ def solve(
     max_steps: Any,
     stop: Callable | None,
 ) -> Result:
-    layout, (_, rebuild) = Layout.of(x0), partition(x0, is_parameter)
+    layout, (parameters, rebuild) = Layout.of(x0), partition(x0, is_parameter)
+    x0 = rebuild(vary(parameters, varying_axes((tolerances, max_steps))))
     model, start = build_model(
         fun, x0, args, box=box, loss=loss, f_scale=f_scale, jac=jac,
         has_aux=settings.has_aux, scalar=settings.entry == "minimize",
