@@ -83,6 +83,7 @@ class Spectrum(NamedTuple):
     directions: Array  # one in each column
     singular: Array  # the singular values of J
     basis: Array  # the right singular vectors of J, one in each row
+    weights: Array  # the directions in that basis
 
 
 def diagonalize(
@@ -100,4 +101,5 @@ def diagonalize(
     balance = lax.rsqrt(singular**2 + jnp.abs(diagonal(second)) + floor(singular, second))
     hessian = rescale(jnp.diag(singular**2) + second, balance)
     curvatures, vectors = jnp.linalg.eigh(hessian, symmetrize_input=False)
-    return Spectrum(curvatures, matmul(basis.T * balance[None, :], vectors), singular, basis)
+    weights = balance[:, None] * vectors
+    return Spectrum(curvatures, matmul(basis.T, weights), singular, basis, weights)

@@ -93,6 +93,12 @@ def triangular_factor(matrix: Array) -> Array:
     return jnp.linalg.qr(jnp.pad(matrix, ((0, max(n - rows, 0)), (0, 0))), mode="r")
 
 
+def least_pivot(factor: Array, among: Array) -> Array:
+    """The least sine between one of these columns of R and the span of the columns before it."""
+    sines = jnp.abs(diagonal(factor)) * reciprocal(jnp.linalg.norm(factor, axis=0))
+    return jnp.min(jnp.where(among, sines, 1))
+
+
 class Solution(NamedTuple):
     """The solution of A x = b, with what a factorization of A gives for free."""
 

@@ -52,6 +52,7 @@ class Objective:
     _tolerances: Tolerances = Tolerances()
     _eps: float | None = None
     _reverse_mode: bool = True
+    _length: int = 1  # of the residual
 
     def eps(self, x: Array) -> float:
         """The rounding unit of the function's values."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._control import count
 from .._curvature import diagonalize, measure_curvature
-from .._linalg import diagonal, dot, matmul
+from .._linalg import diagonal, dot, least_pivot, matmul
 from .._objective import Objective, half_square
 
 
@@ -27,7 +27,8 @@ class Survey(NamedTuple):
     is_symmetric: Array  # false if the survey had to assume J = Jᵀ, and it is not
     nfev: Array
     njev: Array
-    unresolved: Array | bool = False  # the parameters that take part in a null direction of J
+    singular: Array | None = None  # the least singular value of J that each parameter is part of
+    pivot: Array | None = None
 
 
 def dense_survey(
@@ -62,13 +63,12 @@ def dense_survey(
     # A parameter without curvature of its own may still be part of a saddle.
     units = jnp.where(scale > 0, scale, jnp.sqrt(size) / jnp.where(x != 0, jnp.abs(x), 1))
     inverse = jnp.where(free, 1 / units, 0)
-    curvatures, directions, singular, basis = diagonalize(curvature, inverse, floor)
+    curvatures, directions, singular, basis, weights = diagonalize(curvature, inverse, floor)
     # A slope within the rounding error of Jᵀr says nothing, however flat its direction is.
     grad = matmul(basis, curvature.grad * inverse)
     grad = jnp.where(jnp.abs(grad) > 16 * eps * jnp.sqrt(size), grad, 0)
-    slopes = matmul(grad, matmul(basis, directions))
-    moves = -slopes / jnp.maximum(jnp.abs(curvatures), 16 * eps)
-    is_null = (singular < eps ** (1 / 3)) & (not objective.scalar)
+    slopes = matmul(grad, weights)
+    moves = -slopes / jnp.maximum(jnp.abs(curvatures), eps**0.5)
     length = jnp.linalg.norm(directions[:, 0])
     return Survey(
         grad=curvature.grad,
@@ -84,5 +84,6 @@ def dense_survey(
         is_symmetric=jnp.array(True),
         nfev=count(x.size if mode is None else 0),
         njev=count(x.size if mode is None else 0),
-        unresolved=jnp.any(is_null[:, None] & (jnp.abs(basis) > 0.1), axis=0),
+        singular=jnp.min(jnp.where(jnp.abs(basis) > 0.1, singular[:, None], 1), axis=0),
+        pivot=least_pivot(curvature.factor, free),
     )

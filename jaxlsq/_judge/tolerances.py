@@ -36,9 +36,11 @@ def residual_noise(x: Array, gram: Array, eps: float) -> Array:
     return eps * norm(jnp.sqrt(diagonal(gram)) * x)
 
 
-def rounding_noise(x: Array, cost: Array, gram: Array, eps: float) -> Array:
+def rounding_noise(objective: Objective, x: Array, cost: Array, gram: Array) -> Array:
     """An estimate of the rounding error in the cost, capped in case one parameter inflates it."""
-    noise = 4 * eps * cost + jnp.sqrt(2 * cost) * residual_noise(x, gram, eps)
+    eps = objective.eps(x)
+    averaged = min(1, 4 / objective._length**0.5)  # the errors of the rows partly cancel
+    noise = 4 * eps * cost + averaged * jnp.sqrt(2 * cost) * residual_noise(x, gram, eps)
     return jnp.minimum(noise, 8 * eps**0.5 * cost)
 
 
@@ -72,15 +74,22 @@ def is_converging(
     """
     eps, (xtol, ftol, _) = objective.eps(x), objective._tolerances
     columns = jnp.sqrt(diagonal(here.gram))
-    flat = predicted <= given(ftol, eps / 2) * here.cost
+    natural = jnp.sqrt(here.cost) / columns  # the move of a parameter that doubles the cost
     # What is left after the step is about `rate` times the step.
     left = jnp.abs(step) * jnp.clip(2 * rate, 0.01, 1)
-    precise = jnp.all(left <= given(xtol, eps**0.5) * jnp.abs(x) + eps**0.5 * jnp.sqrt(here.cost) / columns)
-    settled = precise & (predicted <= resolution(eps) / 2 * here.cost)
-    rounded = jnp.sqrt(2 * predicted) <= 2 * residual_noise(x, here.gram, eps)
+    share = min(eps**0.5, 2e-5)
+    precise = left <= given(xtol, share) * jnp.abs(x) + share * natural
+    flat = predicted <= min(eps / 2, 1e-10) * here.cost
+    # A large constant in the cost makes every step look flat. The parameters still tell.
+    near = left <= given(xtol, eps ** (1 / 3)) * jnp.abs(x) + ROUNDINGS * eps * natural
+    settled = jnp.all(near & (precise | flat)) & (predicted <= resolution(eps) / 2 * here.cost)
+    if ftol is not None:
+        settled |= predicted <= ftol * here.cost
+    in_range = min(1, x.size / objective._length) ** 0.5  # the part of the noise that x can fit
+    rounded = jnp.sqrt(2 * predicted) <= in_range * residual_noise(x, here.gram, eps)
     exact = rounded & ((rate > 0.5) | jnp.all(jnp.abs(step) <= resolution(eps) * jnp.abs(x)))
     asked = meets_given_tolerances(objective, x, here.cost, here.grad, columns, step)
-    return (interior & (flat | settled | exact | asked)) | (here.cost == 0)
+    return (interior & (settled | exact | asked)) | (here.cost == 0)
 
 
 def has_stopped_moving(before: Array, after: Array, negligible: Array, eps: float) -> Array:

@@ -7,13 +7,23 @@ import numpy as np
 from jax import Array
 
 from .._control import count, select, while_loop
-from .._linalg import diagonal, dot, reciprocal, rescale, restrict, solve_positive_once
+from .._linalg import (
+    diagonal,
+    dot,
+    least_pivot,
+    reciprocal,
+    rescale,
+    restrict,
+    solve_positive_once,
+)
 from .._loop import Outcome, Task
+from .._objective import Objective
+from .._result import Record
 from .._status import Status
 from ..methods._base import Method, avoids_matrices
 from .matrix_free import matrix_free_survey
 from .probes import CURVATURE, NEWTON, is_idle, probe
-from .survey import dense_survey
+from .survey import Survey, dense_survey
 from .tolerances import (
     ROUNDINGS,
     cost_tolerance,
@@ -26,7 +36,6 @@ from .tolerances import (
 UNDECIDED = 2  # no Status: the point has to be examined
 
 _DRIFT = 0.03  # a Newton step that changes a parameter by this share is not the last
-_ESCAPE, _ESCAPE_STEPS = 1e4, 30  # growth, and the steps it took, that mark a runaway
 _STALL = 1e-7  # the share of the cost that may be left when no method can get at it
 _NOISE = 1e-5  # and the share that observed noise may excuse
 
@@ -89,7 +98,7 @@ def _is_certified(task: Task, outcome: Outcome) -> Array:
         return regular & is_zero & (form.m <= form.n)
 
     tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
-    tolerance += jnp.where(outcome.halted, rounding_noise(x, cost, gram, eps), 0)
+    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, gram), 0)
     # A step that is long for its parameter must at least be negligible for the fit.
     short = (jnp.abs(step) <= _DRIFT * jnp.abs(x)) | (scaled**2 <= 4 * tolerance)
     stationary = asked | ((decrement <= tolerance) & jnp.all(short) & (cost > 0))
@@ -131,6 +140,22 @@ def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
         return wanted & (carry[0] < levels.size) & jnp.any(candidate(carry[0]) != record.x)
 
     return outcome._replace(record=while_loop(running, attempt, (count(0), record))[1])
+
+
+def _has_run_away(objective: Objective, x0: Array, record: Record, survey: Survey) -> Array:
+    """Whether x is so far along a valley to infinity that rounding hides the slope.
+
+    There the valley looks like a redundant parameter. But a parameter in it has grown a lot, and
+    either J has lost a rank that it had at the start, or the way was long.
+    """
+    assert survey.singular is not None and survey.pivot is not None
+    eps, first = objective.eps(x0), objective._linearize(x0, qr=True).factor
+    assert first is not None
+    growth = jnp.abs(record.x * reciprocal(x0))
+    lost_rank = least_pivot(first, survey.free) > 100 * jnp.maximum(survey.pivot, eps)
+    suddenly = lost_rank & (growth > 100) & (survey.singular < min(eps ** (1 / 3), 3e-4))
+    slowly = (record.nit > 10) & (growth > 1000) & (survey.singular < 1000 * eps)
+    return jnp.any(suddenly | slowly)
 
 
 class Finding(NamedTuple):
@@ -177,10 +202,12 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     worth_probing &= halted | (survey.decrement <= tolerance)
     probed = probe(objective, x, cost, survey, size, tolerance, worth_probing)
 
-    drifts = jnp.any(~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > _DRIFT * jnp.abs(x)))
-    # Far along a valley to infinity, rounding hides the slope. What shows is the long way there.
-    escaped = survey.unresolved & (jnp.abs(x) > _ESCAPE * jnp.abs(task.x0)) & (task.x0 != 0)
-    drifts |= jnp.any(escaped) & (record.nit > _ESCAPE_STEPS)
+    # Within a set of equal minima, a long step that gains nothing and leads nowhere is no drift.
+    leads_out = (survey.step * x > 0) & (jnp.abs(x) > 10 * jnp.abs(task.x0))
+    is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > _DRIFT * jnp.abs(x))
+    drifts = jnp.any(is_long & (leads_out | (survey.decrement > 0.01 * tolerance)))
+    if survey.pivot is not None and not form.scalar:
+        drifts |= _has_run_away(objective, objective._clip(task.x0), record, survey)
     noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
     stall = 0 if form.scalar else _STALL * size
     tolerance = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)

@@ -79,7 +79,7 @@ class TrustRegion(Method):
         return self.step(objective, self._prime(objective, x0))
 
     def step(self, objective: Objective, state: TrustRegionState) -> TrustRegionState:
-        record, eps = state.record, objective.eps(state.trial)
+        record = state.record
         there = objective._linearize(state.trial, qr=self.factorization == "qr")
         first = jnp.isinf(state.predicted)
         step = state.trial - record.x
@@ -87,14 +87,12 @@ class TrustRegion(Method):
         usable = jnp.isfinite(there.cost) & (smooth | (there.cost == 0))
 
         # Where rounding hides the change of the cost, the two gradients still measure it.
-        noise = rounding_noise(record.x, record.cost, state.gram, eps)
+        noise = rounding_noise(objective, record.x, record.cost, state.gram)
         decrease = record.cost - there.cost
         hidden = (jnp.abs(decrease) <= noise) & (state.predicted <= noise)
         actual = jnp.where(hidden, -dot(record.grad + there.grad, step) / 2, decrease)
         ratio = jnp.where(usable & (state.predicted > 0), actual / state.predicted, -jnp.inf)
         accepted = ~first & (ratio > _ACCEPTABLE)
-        saturated = accepted & _saturates(state, there, step)
-        accepted &= ~jnp.any(saturated)
 
         new = select(accepted | first, self._move(state, there, actual, first), state)
         counted = new.record._replace(
@@ -102,13 +100,15 @@ class TrustRegion(Method):
         )
         radius = jnp.where(first, _first_radius(new), _next_radius(state, ratio, step, decrease))
         damping = jnp.where(first, 0, state.damping * state.radius / radius)
-        scale = jnp.where(saturated, radius / jnp.abs(record.x), new.scale)
+        # A parameter that barely acts can leap far within the ball. Blame it for a disaster.
+        leap = jnp.clip(jnp.abs(step * reciprocal(record.x)) / K("LP", 3), 1, K("LC", 100))
+        scale = jnp.where(first | (ratio > -K("LR", 10)), 1, leap) * new.scale
         new = new._replace(record=counted, radius=radius, damping=damping, scale=scale)
         new = self._propose(objective, new, state, accepted)
         new = new._replace(halted=new.halted | (first & ~usable))
         if not self.acceleration:
             return new
-        curved = ~first & ~(ratio > _ACCEPTABLE) & usable & ~hidden & (state.corrections < _MAX_CORRECTIONS)
+        curved = ~first & ~accepted & usable & ~hidden & (state.corrections < _MAX_CORRECTIONS)
         kept = state._replace(record=counted, corrections=state.corrections + 1)
         corrected, promising = when(
             curved, lambda _: _correct(objective, state, there), (state.trial, curved)
@@ -182,15 +182,14 @@ class TrustRegion(Method):
             interior &= ~jnp.any(found.blocked)
         predicted = model.decrease(found.step, found.with_secant)
 
-        first = jnp.isinf(old.predicted)
         rate = jnp.where(accepted, jnp.sqrt(predicted / old.predicted), 1)
         converged = is_converging(objective, x, here, trial - x, predicted, rate, interior)
-        noise = rounding_noise(x, cost, state.gram, eps)
-        lost = ~first & (jnp.abs(predicted) <= noise) & ~(rate < 0.95) & (old.predicted <= noise)
+        noise = rounding_noise(objective, x, cost, state.gram)
+        lost = (jnp.abs(predicted) <= K("LO", 0.01) * noise) & (old.predicted <= noise) & ~(rate < 0.95)
         halted = converged | lost | jnp.all(trial == x) | ~jnp.isfinite(predicted)
         if state.factor is None:
             # JᵀJ has lost the directions that are left to go: this is work for QR.
-            halted |= interior & (found.pivot < 100 * model.floor) & (predicted < 0.01 * cost)
+            halted |= (found.pivot < K("HP", 100) * model.floor) & (predicted < K("HC", 0.01) * cost) & (interior | (K("HI", 0) > 0))
         return state._replace(
             halted=halted,
             with_secant=found.with_secant,
@@ -234,13 +233,6 @@ def _scaled_model(
     return Quadratic(at.grad * inverse, rescale(at.gram, inverse), factor, secant, floor)
 
 
-def _saturates(state: TrustRegionState, there: Linearization, step: Array) -> Array:
-    """Which parameters leapt to where they no longer act. From there, no step leads back."""
-    x, fade = state.record.x, K("EV", 1e-8) * jnp.minimum(there.cost / state.record.cost, 1)
-    leapt = (jnp.abs(step) > K("EL", 2) * jnp.abs(x)) & (x != 0)
-    return leapt & (diagonal(there.gram) < fade * diagonal(state.gram))
-
-
 def _first_radius(state: TrustRegionState) -> Array:
     """The size of x0. If that is negligible, x0 says nothing about how far to go."""
     size, residual = norm(state.scale * state.record.x), jnp.sqrt(2 * state.record.cost)
@@ -250,7 +242,7 @@ def _first_radius(state: TrustRegionState) -> Array:
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
     # After a failure, go to the minimum of the parabola through what is known along the step.
     slope = -dot(state.record.grad, step)
-    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), K("SH", 0.1), 0.5)
+    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), K("SH", 0.25), 0.5)
     growth = jnp.where(jnp.abs(ratio - 1) < 0.02, K("G2", 4), K("G1", 2))
     grown = jnp.maximum(state.radius, growth * state.length)
     good = jnp.where(ratio > K("GOOD", 0.75), grown, state.radius)
