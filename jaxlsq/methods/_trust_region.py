@@ -92,6 +92,8 @@ class TrustRegion(Method):
         hidden = (jnp.abs(decrease) <= noise) & (state.predicted <= noise)
         actual = jnp.where(hidden, -dot(record.grad + there.grad, step) / 2, decrease)
         ratio = jnp.where(usable & (state.predicted > 0), actual / state.predicted, -jnp.inf)
+        # Along a bent step they do not. Trust the model, with a smaller radius.
+        ratio = jnp.where(usable & hidden & (state.corrections > 0), 0.2, ratio)
         accepted = ~first & (ratio > _ACCEPTABLE)
 
         new = select(accepted | first, self._move(state, there, actual, first), state)
@@ -261,9 +263,12 @@ def _correct(
     model = _scaled_model(there, None, trial, state.scale, objective.eps(x))
     pull = model.grad + state.damping * (trial - x) * state.scale
     free = objective._free(trial, pull) & (diagonal(model.gram) > 0)
-    correction = model.solve(-pull, state.damping, free, no).x
+    # Enough damping that the rounding error of Jᵀr moves x by a small part of the step.
+    guard = 30 * objective.eps(x) * jnp.sqrt(there.cost) / state.length
+    correction = model.solve(-pull, state.damping + guard, free, no).x
     corrected = objective._clip(trial + correction * reciprocal(state.scale))
     correction = (corrected - trial) * state.scale
     expected = state.record.cost - there.cost + model.decrease(correction, no)
+    noise = rounding_noise(objective, x, state.record.cost, state.gram)
     small = norm(correction) <= K("CS", 0.5) * state.length
-    return corrected, small & (expected > K("CE", 0.3) * state.predicted)
+    return corrected, small & (expected > K("CE", 0.3) * state.predicted - noise)
