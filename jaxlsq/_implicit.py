@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._control import vary
+from ._control import varying_axes
 from ._inverses import inverse_hessian, inverse_jacobian, preconditioner, solve_iteratively
 from ._lanes import blockwise
 from ._linalg import matvec
 from ._model import Model
-from ._rowwise import axis_names
 
 
 def _push(fn: Callable, primals: Any, tangents: Any, mode: str | None) -> Any:
@@ -47,8 +46,13 @@ def _perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, 
         changed = dict(zip(places, replacements, strict=True))
         return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    values = [jnp.where(is_finite, leaves[i], lax.stop_gradient(leaves[i])) for i in places]
-    return values, [jnp.where(is_finite, dots[i], 0) for i in places], rebuild
+    def gate(value: Array, otherwise: Any) -> Array:
+        # Inside shard_map, a closed-over value that all devices share must keep its traced type.
+        may_gate = varying_axes(is_finite) <= varying_axes(value)
+        return jnp.where(is_finite, value, otherwise) if may_gate else value
+
+    values = [gate(leaves[i], lax.stop_gradient(leaves[i])) for i in places]
+    return values, [gate(dots[i], 0) for i in places], rebuild
 
 
 def _not_differentiable(model: Model, order: str) -> TypeError:
@@ -146,16 +150,13 @@ def _minimum_tangent(
 
     change, carried = _push(lambda values: condition(rebuild(values), x), values, dots, mode)
     change = jnp.where(is_finite, change, 0)
-    axes = tuple(axis_names(model.form.axis_name))
-    if not axes:
-        return carried - lax.custom_linear_solve(times, change, solve, symmetric=True)
-
-    # JAX wants a linear solve to vary over the mesh like the rows, though all devices do the same.
-    def on_each_device(v: Array) -> Array:
-        return vary(times(lax.pmean(v, axes)), axes)
-
-    moved = lax.custom_linear_solve(on_each_device, vary(change, axes), solve, symmetric=True)
-    return carried - lax.pmean(moved, axes)
+    # Inside shard_map, custom_linear_solve marks all its operands as varying after it has traced
+    # `solve`. The jit keeps the types that were traced, and the mean takes the mark off the result.
+    moved = lax.custom_linear_solve(
+        times, change, lambda _, b: jax.jit(lambda b: solve(times, b))(b), symmetric=True
+    )
+    row_axes = tuple(varying_axes(moved) - varying_axes(x))
+    return carried - (lax.pmean(moved, row_axes) if row_axes else moved)
 
 
 def _outputs(args: tuple[Model, Array]) -> tuple[list[Array], Array]:

@@ -195,12 +195,15 @@ def build_model(
     x = layout.ravel(x0)
     check_axis_name(axis_name)
     row_axes = axis_names(axis_name)
-    local = vary(x, varying_axes((arrays, box, scale)) | row_axes)
-    whole = trace_functions(local, arrays)
-    if not varying_axes(whole) <= varying_axes(local):
-        local = vary(local, varying_axes(whole))
+    axes = varying_axes((x, arrays, box, scale))
+    while True:
+        # Shared arrays vary too, so that a derivative can cut them off from one device's bad lanes.
+        x, arrays, box, scale = vary((x, arrays, box, scale), axes - row_axes)
+        local = vary(x, row_axes)
         whole = trace_functions(local, arrays)
-    x = vary(x, varying_axes(local) - row_axes)
+        if varying_axes(whole) <= axes | row_axes:
+            break
+        axes |= varying_axes(whole)  # of the values that the functions close over
 
     types = _residual_types(whole.fun)
     dtypes = [leaf.dtype for leaf in (*types, *layout.leaves) if leaf.dtype.kind not in "biu"]

@@ -131,8 +131,8 @@ def check_axis_name(axis_name: Hashable) -> None:
     manual = jax.sharding.get_abstract_mesh().manual_axes
     if not axis_names(axis_name) <= set(manual):
         raise ValueError(
-            f"rowwise: axis_name={axis_name!r} is no mesh axis of an enclosing jax.shard_map, whose "
-            f"axes are {tuple(manual)}. Call the solver inside shard_map, or leave axis_name out."
+            f"rowwise: axis_name={axis_name!r} is not among the axes {tuple(manual)} of an "
+            "enclosing jax.shard_map. Call the solver inside shard_map, or leave axis_name out."
         )
 
 

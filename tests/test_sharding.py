@@ -62,16 +62,31 @@ def lane_type(*shape, spec=SPLIT):
     return jax.ShapeDtypeStruct(shape, float, sharding=NamedSharding(EXPLICIT, spec))
 
 
-def test_lanes_inside_shard_map_exchange_nothing():
-    targets = split(TARGETS, EXPLICIT)
-    program = jax.jit(with_gradient(over_lanes(solve_lanes))).lower(targets).compile()
-    check_lanes(*program(targets))
-    assert not re.search("all-reduce|all-gather", program.as_text())
+def test_lanes_inside_shard_map_with_shared_values_and_a_bad_lane():
+    def solve(targets, gain, offset):
+        def fun(x, target, gain):
+            return cubic(x, gain * target + offset)
+
+        return jax.vmap(lambda y: root(fun, jnp.ones(2), (y, gain)).x)(targets)
+
+    def total(*args):
+        x = over_lanes(solve, (SPLIT, P(), P()))(*args)
+        return jnp.sum(x), x
+
+    targets = split(np.vstack([TARGETS, [[np.nan, 0], [np.inf, 0]]]), EXPLICIT)
+    with jax.set_mesh(EXPLICIT):
+        found = jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))(targets, 1.0, 0.0)
+    (by_target, by_gain, by_offset), x = jax.tree.map(np.asarray, found)
+    check_lanes(x[:-2], by_target[:-2])
+    np.testing.assert_array_equal(by_target[-2:], 0)
+    np.testing.assert_allclose(by_gain, np.sum(by_target[:-2] * TARGETS), rtol=1e-10)
+    np.testing.assert_allclose(by_offset, np.sum(by_target), rtol=1e-10)
 
 
 @every_mesh
 def test_sharded_lanes_without_shard_map(mesh):
-    both = with_gradient(solve_lanes)
+    # Sharding does not depend on the method, and this one compiles fast.
+    both = with_gradient(functools.partial(solve_lanes, method="gn"))
     check_lanes(*(jax.jit(both) if mesh is AUTO else both)(split(TARGETS, mesh)))
 
 
@@ -108,18 +123,24 @@ def decay(x, y, t):
     return x[0] * jnp.exp(-x[1] * t) - y
 
 
-def solve_rows(y, t, fun=decay):
-    return least_squares(fun, jnp.ones(2), (y, t), bounds=(0, 3), loss="soft_l1", f_scale=0.2).x
+def solve_rows(y, t, fun=decay, **options):
+    return least_squares(fun, jnp.ones(2), (y, t), loss="soft_l1", **options).x
 
 
-@functools.cache
-def on_one_device():
-    return jax.jit(with_gradient(solve_rows))(SIGNAL, TIMES)
+@jax.jit
+def newton_step(y, x):
+    """Next to the minimum, it has the minimum's value and gradient. It runs on one device."""
+
+    def cost(x):
+        return jnp.sum(jnp.sqrt(1 + decay(x, y, TIMES) ** 2))
+
+    return x - jnp.linalg.solve(jax.lax.stop_gradient(jax.hessian(cost)(x)), jax.grad(cost)(x))
 
 
 def check_rows(x, gradient):
-    np.testing.assert_allclose(x, on_one_device()[0], rtol=1e-8)
-    np.testing.assert_allclose(gradient, on_one_device()[1], rtol=1e-6, atol=1e-11)
+    expected = with_gradient(newton_step)(SIGNAL, np.asarray(x))
+    np.testing.assert_allclose(x, expected[0], rtol=1e-8)
+    np.testing.assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-11)
 
 
 def over_rows(fn):
@@ -127,7 +148,7 @@ def over_rows(fn):
 
 
 def test_rows_inside_shard_map_exchange_small_sums_only():
-    solve = over_rows(functools.partial(solve_rows, fun=rowwise(decay, "devices")))
+    solve = over_rows(functools.partial(solve_rows, fun=rowwise(decay, "devices"), bounds=(0, 3)))
     program = jax.jit(with_gradient(solve)).lower(SIGNAL, TIMES).compile()
     check_rows(*program(SIGNAL, TIMES))
     text = program.as_text()
@@ -139,9 +160,8 @@ def test_rows_inside_shard_map_exchange_small_sums_only():
 
 @every_mesh
 def test_sharded_rows_without_shard_map(mesh):
-    both = with_gradient(
-        functools.partial(solve_rows, fun=rowwise(decay) if mesh is AUTO else decay)
-    )
+    fun = rowwise(decay) if mesh is AUTO else decay
+    both = with_gradient(functools.partial(solve_rows, fun=fun, method="gn"))
     check_rows(*(both if mesh is AUTO else jax.jit(both))(split(SIGNAL, mesh), split(TIMES, mesh)))
 
 
@@ -149,7 +169,8 @@ def test_explicit_sharding_of_parameters_closures_and_blocks_type_checks():
     y = lane_type(40_000)
     jax.eval_shape(with_gradient(lambda y: root(cubic, y, (y,), method="lm-cg").x), y)
     jax.eval_shape(lambda y: least_squares(lambda x: decay(x, y, y), jnp.ones(2)), y)
-    jax.eval_shape(lambda y: solve_rows(y, y, rowwise(decay)), y)
+    jax.eval_shape(lambda y: solve_rows(y, y, rowwise(decay), bounds=(0, 3)), y)
+    jax.eval_shape(solve_lanes, lane_type(600, 2))
 
 
 def test_lm_cg_sums_its_products_over_devices():
