@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 from . import _checks
 from ._bounds import Box, read_bounds
 from ._compile import call_compiled
+from ._control import vary
 from ._implicit import _not_differentiable, _perturbed, _push
 from ._lanes import blockwise
 from ._linalg import diagonal, matmul, reciprocal, rescale, triangular_factor
@@ -20,6 +22,7 @@ from ._losses import check_loss, robust_residual, robust_weights
 from ._model import Model, build_model
 from ._objective import Objective, half_square
 from ._pytrees import as_arguments, as_parameters
+from ._rowwise import axis_names
 from ._tracing import Traced, trace
 
 
@@ -80,7 +83,7 @@ def estimate(
     f_scale: Any,
     jac: str | Callable,
     has_aux: bool,
-    observations: Array | None,
+    observations: Array | int | None,
 ) -> Array:
     """`covariance` for a checked call. `observations` replaces m where residuals are masked."""
     model, point = build_model(fun, x, args, box=box, jac=jac, has_aux=has_aux)
@@ -95,13 +98,14 @@ def estimate(
     if loss != "linear":
         f_scale = jnp.asarray(f_scale, point.dtype)
         valid &= f_scale > 0
-        robust = trace("loss", lambda r: robust_residual(loss, r[None], f_scale)[0], point[0])
+        entry = vary(point[0], axis_names(form.axis_name))
+        robust = trace("loss", lambda r: robust_residual(loss, r[None], f_scale)[0], entry)
     inverse = _invert(_Fit(model.without_given_jacobian(), point, robust), fixed)
 
     matrix, unknown, valid = inverse.scaled, inverse.undetermined, valid & inverse.is_finite
     if not absolute_sigma:
         if observations is None:
-            observations = lax.psum(form.m, () if form.axis_name is None else form.axis_name)
+            observations = form.m * math.prod(map(lax.axis_size, axis_names(form.axis_name)))
         freedom = (observations - inverse.rank).astype(point.dtype)
         matrix *= 2 * inverse.cost / jnp.maximum(freedom, 1)
         unknown |= freedom <= 0

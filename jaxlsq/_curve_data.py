@@ -85,7 +85,7 @@ def points_first(x: Any, y: Array) -> tuple[Any, tuple[int, ...]]:
         for leaf in leaves
     )
     moved = [jnp.moveaxis(leaf, a, 0) if a else leaf for leaf, a in zip(leaves, axes, strict=True)]
-    return structure.unflatten(moved), axes
+    return jax.tree.unflatten(structure, moved), axes
 
 
 def with_sigma(data: Data, sigma: Any) -> Data:
@@ -206,8 +206,8 @@ class Residual:
     def evaluate(self, p: Array, data: Data) -> Array:
         leaves, structure = jax.tree.flatten(data.x)
         places = zip(leaves, self.point_axes, strict=True)
-        x = structure.unflatten([jnp.moveaxis(leaf, 0, a) if a else leaf for leaf, a in places])
-        values = self.function(x, *p)
+        restored = [jnp.moveaxis(leaf, 0, axis) if axis else leaf for leaf, axis in places]
+        values = self.function(jax.tree.unflatten(structure, restored), *p)
         if values is None:
             raise TypeError("f and jac must return an array, not None. Is a `return` missing?")
         return jnp.asarray(values)

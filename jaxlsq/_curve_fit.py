@@ -83,7 +83,7 @@ def curve_fit(
         ...     return height * jnp.exp(-rate * t)
         >>> popt, pcov = jaxlsq.curve_fit(decay, [0, 1, 2, 3], [2.0, 1.2, 0.7, 0.5])
         >>> print(popt.round(2), jnp.sqrt(jnp.diag(pcov)).round(2))
-        [1.99 0.49] [0.04 0.02]
+        [1.99 0.5 ] [0.04 0.02]
     """
     _checks.check_function("f", f, "f(xdata, *params)")
     if isinstance(check_finite, (tuple, list)):

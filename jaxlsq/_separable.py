@@ -14,8 +14,8 @@ _ELEMENTWISE = """
     abs acos acosh add and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex
     conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
     gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
-    not or polygamma pow pvary real regularized_incomplete_beta rem round rsqrt select_n sign sin
-    sinh sqrt square stop_gradient sub tan tanh xor zeta
+    not or polygamma polynomial pow pvary real regularized_incomplete_beta rem round rsqrt select_n
+    sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
 """
 # These cannot mix rows without changing or removing the rows' axis, which their output shows.
 _ALONG_OTHER_AXES = """
@@ -39,7 +39,9 @@ def is_separable(fn: Callable, args: Any, rows: int) -> bool:
 
     def on_data(*data: Any) -> Any:
         changed = dict(zip(places, data, strict=True))
-        rest = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        rest = jax.tree.unflatten(
+            structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return fn(args[0], *rest)
 
     types = [jax.ShapeDtypeStruct((symbol, *leaves[i].shape[1:]), leaves[i].dtype) for i in places]

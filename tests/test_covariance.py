@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -115,11 +116,12 @@ def test_robust_covariance_is_scipys(loss):
 
 def test_blocks_and_devices_give_the_same_matrix():
     x, (t, y) = np.array([2, 0.7]), noisy_decay(30_002)
-    expected = jaxlsq.covariance(decay, x, (t, y))
-    np.testing.assert_allclose(jaxlsq.covariance(jaxlsq.rowwise(decay), x, (t, y)), expected)
+    covariance = functools.partial(jaxlsq.covariance, loss="huber", f_scale=0.1)
+    expected = covariance(decay, x, (t, y))
+    np.testing.assert_allclose(covariance(jaxlsq.rowwise(decay), x, (t, y)), expected)
 
     def on_a_device(t, y):
-        return jaxlsq.covariance(jaxlsq.rowwise(decay, axis_name="rows"), x, (t, y))
+        return covariance(jaxlsq.rowwise(decay, axis_name="rows"), x, (t, y))
 
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
     specs = {"in_specs": PartitionSpec("rows"), "out_specs": PartitionSpec()}

@@ -142,6 +142,18 @@ def test_traced_fits_mask_nans_and_fail_alone():
     np.testing.assert_allclose(gradient @ direction, (up - down) / 2e-4, rtol=1e-4)
 
 
+def test_rows_may_be_split_over_devices():
+    def fit(t, y):
+        model = jaxlsq.rowwise(decay, axis_name="rows")
+        return jaxlsq.curve_fit(model, t, y, bounds=(0, 9), loss="cauchy", nan_policy="omit")
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
+    specs = {"in_specs": jax.P("rows"), "out_specs": jax.P()}
+    sharded, y = jax.jit(jax.shard_map(fit, mesh=mesh, **specs)), with_nan(Y, 1, 2)
+    options = {"method": "trf", "loss": "cauchy", "nan_policy": "omit", "gtol": 1e-14}
+    assert_like_scipy(sharded(T, y), numpy_decay, T, y, **options)
+
+
 def test_a_tall_float32_fit_is_blocked_and_right():
     x = np.random.default_rng(1).uniform(0, 4, (2, 60_000)).astype(np.float32)
     y = 3 * np.exp(-0.3 * x[0]) + 0.5 * x[1] + np.sin(np.arange(60_000, dtype=np.float32))

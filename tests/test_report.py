@@ -66,7 +66,7 @@ def test_names(names, expected):
 
 def test_complex_parameters_are_in_the_order_of_the_covariance():
     words = jaxlsq.report({"z": np.array([1 + 3j, 2 + 4j])}).split()
-    assert words == "z[0].real 1 z[1].real 2 z[0].imag 3 z[1].imag 4".split(" ", 7)
+    assert " ".join(words) == "z[0].real 1 z[1].real 2 z[0].imag 3 z[1].imag 4"
 
 
 def test_wrong_calls_are_refused():
