@@ -88,7 +88,8 @@ def solve(
     if history is not None:
         last = record._replace(cost=lax.stop_gradient(cost), grad=grad)
         before = jnp.where(record.nit > 0, history.cost[record.nit - 1], jnp.inf)
-        history = write_row(history, last._replace(decrease=before - last.cost), jnp.array(True))
+        is_last = jnp.array(not method._always_returns_best)  # else x may be an earlier iterate
+        history = write_row(history, last._replace(decrease=before - last.cost), is_last)
         history = history._replace(x=layout.unravel(history.x), grad=layout.unravel(history.grad))
     return Result(
         x=as_pytree(x),
