@@ -97,9 +97,7 @@ class LevenbergMarquardtCG(Method):
     def step(self, objective: Objective, state: InexactState) -> InexactState:
         old, proposal = state.record, self._propose(objective, state)
         eps = objective.eps(old.x)
-        residual_noise = eps * norm(proposal.columns * old.x)
-        noise = 4 * eps * old.cost + jnp.sqrt(2 * old.cost) * residual_noise
-        noise = jnp.minimum(noise, 8 * eps**0.5 * old.cost)
+        residual_noise, noise = _rounding(old, proposal.columns, eps)
         trial = _try_step(objective, old, proposal, noise)
 
         accepted = trial.ratio > _ACCEPTABLE
@@ -164,8 +162,11 @@ class LevenbergMarquardtCG(Method):
         def times(v: Array) -> Array:
             return inverse * sum_rows(lambda products: products.normal(inverse * v)) + shift * v
 
+        noise = _rounding(record, columns, eps)[1]
+
         def is_good_enough(p: Array, decrease: Array, gain: Array, products: Array) -> Array:
             is_last = _is_last(objective, record, columns, unit * inverse * p, unit**2 * decrease)
+            is_last |= unit**2 * decrease <= noise
             # Solving a small system in full costs no more than its preconditioner did.
             is_large = x.size > SAMPLES
             return (products * gain <= self.forcing * decrease) & ~is_last & is_large
@@ -192,6 +193,13 @@ class LevenbergMarquardtCG(Method):
             scale=scale,
             products=found.products,
         )
+
+
+def _rounding(record: Record, columns: Array, eps: float) -> tuple[Array, Array]:
+    """How much the rounding of x changes the residual, and the cost."""
+    of_residual = eps * norm(columns * record.x)
+    of_cost = 4 * eps * record.cost + jnp.sqrt(2 * record.cost) * of_residual
+    return of_residual, jnp.minimum(of_cost, 8 * eps**0.5 * record.cost)
 
 
 def _leads_on(objective: Objective, x: Array, cost: Array, grad: Array) -> Array:
