@@ -30,6 +30,14 @@ class Curvature(NamedTuple):
         return jnp.sqrt(self.column_squares + jnp.abs(diagonal(self.second)))
 
 
+def hessian(objective: Objective, x: Array, mode: str | None) -> Array:
+    """The Hessian of the cost as one matrix. `mode` differentiates the gradient: "fwd" or "rev"."""
+    differentiate = jax.jacfwd if mode == "fwd" else jax.jacrev
+    return objective._sum_rows(
+        lambda rows, x: differentiate(lambda x: rows.cost_and_gradient(x)[1])(x), x
+    )
+
+
 def measure_curvature(
     objective: Objective, x: Array, mode: str | None, tally: Callable = lambda *_: ()
 ) -> tuple[Curvature, tuple]:

@@ -34,7 +34,7 @@ def _close_if_plain(args: tuple[Task, Outcome]) -> tuple[Outcome, Array]:
     if outcome.local_model is None:
         return outcome, status
     # The method's next step is known and safe. The result's own evaluation will pay for it.
-    trial = outcome.local_model[1]
+    trial = outcome.local_model.trial
     wanted = (status == Status.CONVERGED) & outcome.halted & ~outcome.stopped
     wanted &= (record.nit > 0) & (record.nit < task.max_steps) & jnp.any(trial != record.x)
     outcome = _spend(outcome, count(wanted), count(wanted))

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from ._control import count, while_loop
-from ._curvature import diagonalize, measure_curvature
+from ._curvature import diagonalize, hessian, measure_curvature
 from ._lanes import blockwise, where_needed
 from ._linalg import (
     cholesky_upper,
@@ -36,13 +35,9 @@ def inverse_hessian(model: Model, x: Array, free: Array, wanted: Array) -> Array
 
     def by_cholesky(args: tuple[Model, Array, Array]) -> tuple[Array, Array]:
         model, x, free = args
-        differentiate = jax.jacfwd if model.form.derivatives.second == "fwd" else jax.jacrev
-        hessian = model.objective()._sum_rows(
-            lambda rows, x: differentiate(lambda x: rows.cost_and_gradient(x)[1])(x), x
-        )
-        hessian = restrict(hessian, free)
-        inverse_scale = lax.rsqrt(diagonal(hessian))
-        upper = cholesky_upper(rescale(hessian, inverse_scale))
+        matrix = restrict(hessian(model.objective(), x, model.form.derivatives.second), free)
+        inverse_scale = lax.rsqrt(diagonal(matrix))
+        upper = cholesky_upper(rescale(matrix, inverse_scale))
         half = solve_triangular(upper, jnp.eye(x.size, dtype=x.dtype))
         regular = jnp.min(diagonal(upper)) ** 2 > _singular_below(model.form.eps)
         return rescale(matmul(half, half.T), inverse_scale * free), regular

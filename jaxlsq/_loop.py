@@ -13,11 +13,11 @@ from ._control import count, select, vary, varying_axes
 from ._judge.tolerances import has_stopped_moving
 from ._lanes import Loop
 from ._model import Model
-from ._objective import Linearization, Objective, Tolerances
+from ._objective import Objective, Tolerances
 from ._progress import Progress
 from ._result import Record
 from ._tracing import Traced
-from .methods._base import Method
+from .methods._base import LocalModel, Method
 
 _MAX_REJECTIONS = 200  # so that the loop ends even if a method never gives up
 
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     halted: Array  # the method had nothing more to do
     stopped: Array  # the user's rule ended the run
     history: Record | None
-    local_model: tuple[Linearization, Array] | None = None
+    local_model: LocalModel | None = None
 
 
 class _Carry(NamedTuple):

@@ -83,10 +83,11 @@ def probe(
         one = jnp.arange(x.size) == jnp.argmin(jnp.where(untried, influence, jnp.inf))
         moves = jnp.where(index < 2, outermost, magnitude) * jnp.where(alone, one, idle)
         direction = jnp.select([kind == NEWTON, kind == CURVATURE], [survey.step, weakest], moves)
-        point = objective._clip(x + multiples[kind, index] * jnp.nan_to_num(direction))
+        aim = x + multiples[kind, index] * jnp.nan_to_num(direction)
+        point = objective._clip(aim)
         value = objective.cost(point)
         valid = jnp.isfinite(value) & jnp.all(jnp.isfinite(point))
-        blocked = alone & (index < 2) & jnp.all(point == x) & (objective._box is not None)
+        blocked = alone & (index < 2) & jnp.any(point != aim)
         changes = changes.at[index].set(jnp.where(valid & ~blocked, value - cost, jnp.nan))
         lower = valid & (value < probed.cost)
 

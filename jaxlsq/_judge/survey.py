@@ -29,6 +29,7 @@ class Survey(NamedTuple):
     njev: Array
     singular: Array | None = None  # the least singular value of J that each parameter is part of
     pivot: Array | None = None
+    flattest: Array | None = None  # the least curvature along a singular vector of J
 
 
 def dense_survey(
@@ -75,7 +76,7 @@ def dense_survey(
         free=free,
         scale=scale,
         step=matmul(directions, moves) * inverse,
-        decrement=-dot(slopes, moves) / 2,
+        decrement=jnp.where(jnp.all(jnp.isfinite(scale)), -dot(slopes, moves) / 2, jnp.inf),
         weakest=directions[:, 0] / length * inverse,
         bend=curvatures[0] / length**2,
         is_weak=curvatures[0] < 0.01,
@@ -86,4 +87,5 @@ def dense_survey(
         njev=count(x.size if mode is None else 0),
         singular=jnp.min(jnp.where(jnp.abs(basis) > 0.1, singular[:, None], 1), axis=0),
         pivot=least_pivot(curvature.factor, free),
+        flattest=1 / jnp.max(jnp.sum(weights**2, axis=1)),
     )

@@ -8,6 +8,7 @@ from .._objective import Linearization, Objective
 from .._result import Record
 
 ROUNDINGS = 32  # how many rounding errors a computed value may carry
+DRIFT = 0.03  # a Newton step that changes a parameter by this share is not the last
 
 
 def resolution(eps: float) -> float:
@@ -15,13 +16,16 @@ def resolution(eps: float) -> float:
     return eps ** (2 / 3)
 
 
+def is_coarse(eps: float) -> bool:
+    """Whether the precision is float32's, where unlikely coincidences do happen."""
+    return eps > 1e-10
+
+
 def given(tolerance: Array | None, default: float) -> Array | float:
     return default if tolerance is None else tolerance
 
 
-def cost_tolerance(
-    objective: Objective, record: Record, first_cost: Array, halted: Array
-) -> Array:
+def cost_tolerance(objective: Objective, record: Record, first_cost: Array, halted: Array) -> Array:
     """How much of a decrease may be left at a solution."""
     eps, size = objective.eps(record.x), jnp.abs(record.cost)
     # A run that was cut short must not pass because a constant dominates its cost.

@@ -8,34 +8,30 @@ from jax import Array
 
 from .._control import count, select, while_loop
 from .._linalg import (
-    diagonal,
     dot,
     least_pivot,
     reciprocal,
-    rescale,
-    restrict,
-    solve_positive_once,
 )
 from .._loop import Outcome, Task
 from .._objective import Objective
 from .._result import Record
 from .._status import Status
 from ..methods._base import Method, avoids_matrices
+from .certificate import is_certified
 from .matrix_free import matrix_free_survey
 from .probes import CURVATURE, NEWTON, is_idle, probe
 from .survey import Survey, dense_survey
 from .tolerances import (
+    DRIFT,
     ROUNDINGS,
     cost_tolerance,
+    is_coarse,
     meets_given_tolerances,
-    residual_noise,
     resolution,
-    rounding_noise,
 )
 
 UNDECIDED = 2  # no Status: the point has to be examined
 
-_DRIFT = 0.03  # a Newton step that changes a parameter by this share is not the last
 _STALL = 1e-7  # the share of the cost that may be left when no method can get at it
 _NOISE = 1e-5  # and the share that observed noise may excuse
 
@@ -70,48 +66,8 @@ def first_verdict(task: Task, outcome: Outcome) -> Array:
     cases.append((no_slope, Status.NONFINITE_JACOBIAN))
     if outcome.local_model is None:
         return _first_of(*cases, otherwise=UNDECIDED)
-    cases.append((_is_certified(task, outcome), Status.CONVERGED))
+    cases.append((is_certified(task, outcome), Status.CONVERGED))
     return _first_of(*cases, otherwise=_cut_short(task, outcome, UNDECIDED))
-
-
-def _is_certified(task: Task, outcome: Outcome) -> Array:
-    """Whether a well-conditioned Gauss–Newton model shows the point to be a solution."""
-    assert outcome.local_model is not None
-    record, objective, form = outcome.record, task.objective(), task.model.form
-    x, eps, (cost, grad, gram, _) = record.x, form.eps, outcome.local_model[0]
-    checked = task.model.without_given_jacobian()
-    if checked is not task.model:
-        cost, grad, gram, _ = checked.objective()._linearize(x)
-    free, columns = objective._free(x, grad), jnp.sqrt(diagonal(gram))
-    inverse = jnp.where(free, reciprocal(columns), 0)
-    scaled, pivot = solve_positive_once(restrict(rescale(gram, inverse), free), -grad * inverse)
-    step = scaled * inverse
-    decrement = -dot(grad, step) / 2
-
-    noise = ROUNDINGS * residual_noise(x, gram, eps)
-    extent = jnp.maximum(jnp.abs(x), 1e-3 * outcome.extent)
-    is_zero = (jnp.sqrt(2 * cost) <= noise) & jnp.all(jnp.abs(step) <= resolution(eps) * extent)
-    is_zero &= (noise**2 > 0) & (cost <= eps**0.5 * outcome.first_cost)
-    asked = meets_given_tolerances(objective, x, cost, grad, columns, step)
-    regular = pivot > 200 * eps
-    if task.wants_root:
-        return regular & is_zero & (form.m <= form.n)
-
-    tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
-    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, gram), 0)
-    # A step that is long for its parameter must at least be negligible for the fit.
-    short = (jnp.abs(step) <= _DRIFT * jnp.abs(x)) | (scaled**2 <= 4 * tolerance)
-    stationary = asked | ((decrement <= tolerance) & jnp.all(short) & (cost > 0))
-    return regular & (is_zero | (stationary & ~_may_be_saddle(task, x, cost, columns, free)))
-
-
-def _may_be_saddle(task: Task, x: Array, cost: Array, columns: Array, free: Array) -> Array:
-    """Descent ends on a saddle only along a symmetry: a parameter at rest, or two in step."""
-    rounding = ROUNDINGS * task.model.form.eps
-    at_rest = jnp.abs(x - task.x0) * columns <= rounding * (jnp.sqrt(cost) + columns * jnp.abs(x))
-    size = jnp.where(free, jnp.abs(x), jnp.nan)
-    in_step = jnp.abs(size[:, None] - size[None, :]) <= rounding / 4 * size[None, :]
-    return jnp.any(free & at_rest) | (jnp.sum(in_step) > jnp.sum(free))
 
 
 def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
@@ -148,14 +104,23 @@ def _has_run_away(objective: Objective, x0: Array, record: Record, survey: Surve
     There the valley looks like a redundant parameter. But a parameter in it has grown a lot, and
     either J has lost a rank that it had at the start, or the way was long.
     """
-    assert survey.singular is not None and survey.pivot is not None
-    eps, first = objective.eps(x0), objective._linearize(x0, qr=True).factor
-    assert first is not None
-    growth = jnp.abs(record.x * reciprocal(x0))
-    lost_rank = least_pivot(first, survey.free) > 100 * jnp.maximum(survey.pivot, eps)
-    suddenly = lost_rank & (growth > 100) & (survey.singular < min(eps ** (1 / 3), 3e-4))
+    assert survey.singular is not None and survey.pivot is not None and survey.flattest is not None
+    eps, x = objective.eps(x0), record.x
+
+    def pivot_at(point: Array) -> Array:
+        factor = objective._linearize(point, qr=True).factor
+        assert factor is not None
+        return least_pivot(factor, survey.free)
+
+    growth = jnp.abs(x * reciprocal(x0))
     slowly = (record.nit > 10) & (growth > 1000) & (survey.singular < 1000 * eps)
-    return jnp.any(suddenly | slowly)
+    suddenly = jnp.any((growth > 100) & (survey.singular < min(eps ** (1 / 3), 3e-4)))
+    # In float32 the slope is hidden much sooner, wherever two terms of a model have all but merged.
+    merged = (survey.flattest < 100 * eps) & (jnp.min(survey.singular) < 100 * eps) & is_coarse(eps)
+    nearby = objective._clip(x * jnp.linspace(0.5, 1, x.size, dtype=x.dtype))
+    elsewhere = pivot_at(jnp.where(suddenly, x0, nearby))
+    lost_rank = (suddenly | merged) & (elsewhere > 100 * jnp.maximum(survey.pivot, eps))
+    return jnp.any(slowly) | lost_rank
 
 
 class Finding(NamedTuple):
@@ -204,7 +169,7 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
 
     # Within a set of equal minima, a long step that gains nothing and leads nowhere is no drift.
     leads_out = (survey.step * x > 0) & (jnp.abs(x) > 10 * jnp.abs(task.x0))
-    is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > _DRIFT * jnp.abs(x))
+    is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > DRIFT * jnp.abs(x))
     drifts = jnp.any(is_long & (leads_out | (survey.decrement > 0.01 * tolerance)))
     if survey.pivot is not None and not form.scalar:
         drifts |= _has_run_away(objective, objective._clip(task.x0), record, survey)

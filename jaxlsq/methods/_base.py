@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._control import count
-from .._objective import Linearization, Objective
+from .._objective import Objective
 from .._result import Record
+
+
+class LocalModel(NamedTuple):
+    """What a Gauss–Newton method knows of its iterate, which may spare the judge a survey."""
+
+    gram: Array  # JᵀJ
+    trial: Array  # the point that it would evaluate next
+    is_trusted: Array  # whether JᵀJ predicted the last step well
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Method:
         """The state that the loop starts from. A pool builds one on every turn: keep it cheap."""
         return self.init(objective, x0)
 
-    def _local_model(self, state: Any) -> tuple[Linearization, Array] | None:
+    def _local_model(self, state: Any) -> LocalModel | None:
         """The Gauss–Newton model at the iterate and the next trial, if the state has them."""
         return None
 

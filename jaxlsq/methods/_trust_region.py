@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from typing import ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -16,17 +15,13 @@ from .._linalg import diagonal, dot, matvec, norm, reciprocal, rescale
 from .._objective import Linearization, Objective
 from .._result import Record
 from ..updates import dennis_gay_welsch
-from ._base import Method, first_record
+from ._base import LocalModel, Method, first_record
 from ._subproblem import Quadratic, solve_subproblem
-
-
-def K(name: str, default: float) -> float:
-    return float(os.environ.get(name, default))
 
 
 _ACCEPTABLE = 1e-4  # the least ratio of actual to predicted decrease that accepts a step
 _LEAST_FLOOR = 1e-12  # keeps the rounding errors of Jᵀr from moving a redundant parameter
-_MAX_CORRECTIONS = int(K("MC", 2))
+_MAX_CORRECTIONS = 2
 
 
 class TrustRegionState(NamedTuple):
@@ -36,6 +31,7 @@ class TrustRegionState(NamedTuple):
     factor: Array | None  # its triangular factor, if the method works by QR
     secant: Array | None  # the estimate S of Σrᵢ∇²rᵢ
     with_secant: Array  # whether the model includes S
+    is_trusted: Array  # whether JᵀJ alone predicted the last step well
     scale: Array  # D: the ball is ‖Dp‖ ≤ radius
     radius: Array
     damping: Array
@@ -103,8 +99,8 @@ class TrustRegion(Method):
         radius = jnp.where(first, _first_radius(new), _next_radius(state, ratio, step, decrease))
         damping = jnp.where(first, 0, state.damping * state.radius / radius)
         # A parameter that barely acts can leap far within the ball. Blame it for a disaster.
-        leap = jnp.clip(jnp.abs(step * reciprocal(record.x)) / K("LP", 3), 1, K("LC", 100))
-        scale = jnp.where(first | (ratio > -K("LR", 10)), 1, leap) * new.scale
+        leap = jnp.clip(jnp.abs(step * reciprocal(record.x)) / 3, 1, 100)
+        scale = jnp.where(first | (ratio > -10), 1, leap) * new.scale
         new = new._replace(record=counted, radius=radius, damping=damping, scale=scale)
         new = self._propose(objective, new, state, accepted)
         new = new._replace(halted=new.halted | (first & ~usable))
@@ -128,6 +124,7 @@ class TrustRegion(Method):
             factor=matrix if self.factorization == "qr" else None,
             secant=matrix if self.secant else None,
             with_secant=no,
+            is_trusted=no,
             scale=jnp.zeros_like(x),
             radius=inf,
             damping=zero,
@@ -145,15 +142,16 @@ class TrustRegion(Method):
         step = state.trial - record.x
         # D follows a growing column at once. It forgets slowly, so that a parameter whose
         # column collapses cannot run away.
-        scale = jnp.maximum(jnp.sqrt(diagonal(there.gram)), K("DEC", 0.9) * state.scale)
+        scale = jnp.maximum(jnp.sqrt(diagonal(there.gram)), 0.9 * state.scale)
         decrease = jnp.where(first, jnp.inf, record.cost - there.cost)
         moved = record._replace(x=state.trial, cost=there.cost, grad=there.grad, decrease=decrease)
         new = state._replace(record=moved, gram=there.gram, factor=there.factor, scale=scale)
+        before, after = matvec(state.gram, step), matvec(there.gram, step)
+        error = actual + dot(step, record.grad + before / 2)  # of the Gauss–Newton model
+        new = new._replace(is_trusted=jnp.abs(error) < actual / 4)
         if state.secant is None:
             return new
 
-        before, after = matvec(state.gram, step), matvec(there.gram, step)
-        error = actual + dot(step, record.grad + before / 2)  # of the Gauss–Newton model
         bend = dot(step, matvec(state.secant, step)) / 2
         # y ≈ (JᵀJ + S)s at the middle of the step. That gives Ss without the old Jacobian.
         y = there.grad - record.grad
@@ -162,7 +160,7 @@ class TrustRegion(Method):
         return new._replace(
             record=moved._replace(updates=record.updates + count(~first)),
             secant=jnp.where(~first & jnp.isfinite(secant), secant, 0),
-            with_secant=~first & (jnp.abs(error + bend) < K("SW", 1) * jnp.abs(error)),
+            with_secant=~first & (jnp.abs(error + bend) < jnp.abs(error)),
         )
 
     def _propose(
@@ -187,11 +185,11 @@ class TrustRegion(Method):
         rate = jnp.where(accepted, jnp.sqrt(predicted / old.predicted), 1)
         converged = is_converging(objective, x, here, trial - x, predicted, rate, interior)
         noise = rounding_noise(objective, x, cost, state.gram)
-        lost = (jnp.abs(predicted) <= K("LO", 0.01) * noise) & (old.predicted <= noise) & ~(rate < 0.95)
+        lost = (jnp.abs(predicted) <= 0.01 * noise) & (old.predicted <= noise) & ~(rate < 0.95)
         halted = converged | lost | jnp.all(trial == x) | ~jnp.isfinite(predicted)
         if state.factor is None:
             # JᵀJ has lost the directions that are left to go: this is work for QR.
-            halted |= (found.pivot < K("HP", 100) * model.floor) & (predicted < K("HC", 0.01) * cost) & (interior | (K("HI", 0) > 0))
+            halted |= found.pivot < 30 * model.floor
         return state._replace(
             halted=halted,
             with_secant=found.with_secant,
@@ -202,8 +200,8 @@ class TrustRegion(Method):
             corrections=count(0),
         )
 
-    def _local_model(self, state: TrustRegionState) -> tuple[Linearization, Array]:
-        return Linearization(state.record.cost, state.record.grad, state.gram), state.trial
+    def _local_model(self, state: TrustRegionState) -> LocalModel:
+        return LocalModel(state.gram, state.trial, state.is_trusted)
 
     def _sequel(self) -> Method:
         return dataclasses.replace(self, factorization="qr")
@@ -229,7 +227,7 @@ def _scaled_model(
     else:
         # An error eps·‖r‖ in the gradient must not move x by more than its own size.
         relative = jnp.sqrt(2 * at.cost) / norm(jnp.sqrt(diagonal(at.gram)) * x)
-        floor = K("FL", 2) * unit * jnp.fmin(relative, 1) + 16 * unit**2
+        floor = 2 * unit * jnp.fmin(relative, 1) + 16 * unit**2
         factor = at.factor * inverse[None, :]
     secant = None if secant is None else rescale(secant, inverse)
     return Quadratic(at.grad * inverse, rescale(at.gram, inverse), factor, secant, floor)
@@ -238,16 +236,16 @@ def _scaled_model(
 def _first_radius(state: TrustRegionState) -> Array:
     """The size of x0. If that is negligible, x0 says nothing about how far to go."""
     size, residual = norm(state.scale * state.record.x), jnp.sqrt(2 * state.record.cost)
-    return jnp.where(size > K("R1", 1e-3) * residual, K("R0", 1) * size, K("R2", 10) * residual)
+    return jnp.where(size > 1e-3 * residual, size, 10 * residual)
 
 
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
     # After a failure, go to the minimum of the parabola through what is known along the step.
     slope = -dot(state.record.grad, step)
-    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), K("SH", 0.25), 0.5)
-    growth = jnp.where(jnp.abs(ratio - 1) < 0.02, K("G2", 4), K("G1", 2))
+    shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - decrease))), 0.25, 0.5)
+    growth = jnp.where(jnp.abs(ratio - 1) < 0.02, 4, 2)
     grown = jnp.maximum(state.radius, growth * state.length)
-    good = jnp.where(ratio > K("GOOD", 0.75), grown, state.radius)
+    good = jnp.where(ratio > 0.75, grown, state.radius)
     return jnp.where(ratio > 0.25, good, shrink * jnp.minimum(state.radius, state.length))
 
 
@@ -270,5 +268,5 @@ def _correct(
     correction = (corrected - trial) * state.scale
     expected = state.record.cost - there.cost + model.decrease(correction, no)
     noise = rounding_noise(objective, x, state.record.cost, state.gram)
-    small = norm(correction) <= K("CS", 0.5) * state.length
-    return corrected, small & (expected > K("CE", 0.3) * state.predicted - noise)
+    small = norm(correction) <= 0.5 * state.length
+    return corrected, small & (expected > 0.3 * state.predicted - noise)
