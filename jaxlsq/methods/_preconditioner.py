@@ -63,7 +63,7 @@ def approximate_inverse(band: list[Array], inverse_scale: Array) -> Operator:
                 entry[a, b] -= entry[a, k] * multiplier[b, k]
     weights = [jnp.maximum(entry[0, 0], floor) ** -0.5]
     for k in range(1, size):
-        weights.append(-sum(multiplier[b, k] * weights[b] for b in range(k)))
+        weights.append(-jnp.asarray(sum(multiplier[b, k] * weights[b] for b in range(k))))
 
     def apply(v: Array) -> Array:
         half = sum(weight * _shift(v, k) for k, weight in enumerate(weights))
