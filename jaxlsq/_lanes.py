@@ -82,22 +82,24 @@ def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any)
     one = jax.jit(one)
 
     def at_depth(sizes: tuple[int, ...], mapped: list[tuple[bool, ...]]) -> Callable:
-        @custom_vmap
-        def call(*leaves: Array) -> Any:
-            if not sizes:
-                return one(structure.unflatten(leaves))
+        def on_all_lanes(leaves: tuple[Array, ...]) -> Any:
             if 0 in sizes or jax.default_backend() != "cpu" or not _can_pool(leaves, mapped):
                 # An accelerator wants all lanes in flight.
                 flat = lambda *leaves: one(structure.unflatten(leaves))  # noqa: E731
                 for level in reversed(range(len(sizes))):
                     flat = jax.vmap(flat, [0 if m[level] else None for m in mapped])
                 return flat(*leaves)
+            results = many(_Batch(sizes, mapped, leaves, structure))
+            return jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), results)
+
+        @custom_vmap
+        def call(*leaves: Array) -> Any:
+            if not sizes:
+                return one(structure.unflatten(leaves))
             with on_mesh_of(leaves):
                 whole = tuple(map(split_leading, leaves, ([None] * sum(m) for m in mapped)))
-                results = many(_Batch(sizes, mapped, whole, structure))
                 split = _lane_axes(leaves, mapped)
-                results = jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[1:]), results)
-                return jax.tree.map(lambda leaf: split_leading(leaf, split), results)
+                return jax.tree.map(lambda leaf: split_leading(leaf, split), on_all_lanes(whole))
 
         @call.def_vmap
         def add_level(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:

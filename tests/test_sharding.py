@@ -173,6 +173,11 @@ def test_explicit_sharding_of_parameters_closures_and_blocks_type_checks():
     jax.eval_shape(solve_lanes, lane_type(600, 2))
 
 
+def test_explicit_lanes_type_check_on_the_path_for_accelerators(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.jit(jax.grad(lambda y: jnp.sum(solve_lanes(y)))).trace(lane_type(6, 2))
+
+
 def test_lm_cg_sums_its_products_over_devices():
     rng = np.random.default_rng(2)
     matrix, y = rng.normal(size=(3000, 40)), rng.normal(size=3000)
