@@ -47,7 +47,8 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if needed, else `value`.
 
     A batched `lax.cond` always runs both branches. This loop of at most one turn does no work
-    under `vmap` unless some lane needs it.
+    under `vmap` unless some lane needs it. But XLA hoists out of it whatever does not depend on a
+    part of `value` that `update` changes.
     """
     done = jnp.zeros_like(needed)
     return while_loop(lambda carry: carry[0], lambda c: (done, update(c[1])), (needed, value))[1]

@@ -6,6 +6,7 @@ from jax import Array
 from ._control import count, while_loop
 from ._judge.verdict import UNDECIDED, examine, first_verdict, snap_to_zero
 from ._lanes import blockwise, pooled, where_needed
+from ._linalg import UNROLL_LIMIT
 from ._loop import Outcome, Task, method_loop, step_to
 from ._status import Status
 from .methods._base import Method
@@ -19,7 +20,8 @@ def run(method: Method, task: Task) -> tuple[Outcome, Array]:
     width = task.model.form.width
     trials = _FAST_TRIALS if method._sequel() is not None else None
     watch = None if task.progress is None else task.progress.lanes
-    outcome = pooled(method_loop(method, trials=trials), (task, None), width, watch)
+    small = method._lazy_start and task.x0.size <= UNROLL_LIMIT
+    outcome = pooled(method_loop(method, trials=trials), (task, None), width, watch, small=small)
     outcome, status = blockwise(_close_if_plain, (task, outcome), width)
 
     def settle(task: Task, value: tuple[Outcome, Array]) -> tuple[Outcome, Array]:

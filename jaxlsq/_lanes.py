@@ -17,11 +17,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ._control import count, select, vary, varying_axes, while_loop
+from ._lanes_last import FIRST, LAST, vmap_last
 from ._sharding import mesh_axes, on_mesh_of, split_leading
 
 # A pool's Jacobians should stay in the second-level cache.
-_POOL_BYTES = 2**19
-_WIDEST_POOL = 128
+import os
+_POOL_BYTES = int(os.environ.get('PB',2**19))
+_WIDEST_POOL = int(os.environ.get('PW',128))
 
 
 def pool_width(bytes_per_lane: int) -> int:
@@ -54,8 +56,11 @@ class _Batch:
 
     def vmap(self, fn: Callable, *axes: int) -> Callable:
         """`fn(args, ...)` on a vector of lanes, with `args` from `take`."""
-        args_axes = self.structure.unflatten([0 if any(m) else None for m in self.mapped])
-        return jax.vmap(fn, in_axes=(args_axes, *axes))
+        return jax.vmap(fn, in_axes=(self.axes, *axes))
+
+    @property
+    def axes(self) -> Any:
+        return self.structure.unflatten([0 if any(m) else None for m in self.mapped])
 
     def allocate(self, like: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((self.size, *leaf.shape[1:]), leaf.dtype), like)
@@ -119,20 +124,25 @@ class Loop(NamedTuple):
     running: Callable[[Any, Any], Array]
     turn: Callable[[Any, Any], Any]
     finish: Callable[[Any, Any], Any]
+    always_turns: bool = False  # whether every start is running
 
     def run(self, args: Any) -> Any:
         running, turn = (lambda c: self.running(args, c)), (lambda c: self.turn(args, c))
         return self.finish(args, while_loop(running, turn, self.start(args)))
 
 
-def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> Any:
+def pooled(
+    loop: Loop, args: Any, width: int, watch: Callable | None = None, *, small: bool = False
+) -> Any:
     """Run a loop. Under `vmap`, a lane that has finished takes the next problem.
 
     `watch(before, after, total)` is told how many lanes had finished before and after each turn.
+    `small` says that the loop's state is many short vectors, which want the lanes last.
     """
 
     def advance(args: Any, carry: Any) -> tuple[Any, Array, Any]:
-        carry = select(loop.running(args, carry), loop.turn(args, carry), carry)
+        turned = loop.turn(args, carry)
+        carry = turned if loop.always_turns else select(loop.running(args, carry), turned, carry)
         return carry, ~loop.running(args, carry), loop.finish(args, carry)
 
     def refill(args: Any, finished: Array, carry: Any) -> Any:
@@ -140,12 +150,21 @@ def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> 
 
     def many(batch: _Batch) -> Any:
         lanes = jnp.arange(min(width, batch.size), dtype=jnp.int32)
-        carry = batch.vmap(loop.start)(batch.take(lanes))
-        layout = _RowLayout(jax.eval_shape(batch.vmap(loop.finish, 0), batch.take(lanes), carry))
+        axis = LAST if small else FIRST
+
+        def on_lanes(fn: Callable, in_axes: tuple, out_axes: Any = axis) -> Callable:
+            if small:
+                return vmap_last(fn, (batch.axes, *in_axes), out_axes, lanes.size)
+            return jax.vmap(fn, (batch.axes, *in_axes), out_axes)
+
+        carry = on_lanes(loop.start, ())(batch.take(lanes))
+        finish = on_lanes(loop.finish, (axis,), FIRST)
+        layout = _RowLayout(jax.eval_shape(finish, batch.take(lanes), carry))
 
         def turn(pool: tuple) -> tuple:
             lanes, issued, carry, tables = pool
-            carry, finished, results = batch.vmap(advance, 0)(batch.take(lanes), carry)
+            step = on_lanes(advance, (axis,), (axis, FIRST, FIRST))
+            carry, finished, results = step(batch.take(lanes), carry)
             # Lanes past the end of the batch are idle, and the scatter drops their rows.
             rows = jnp.where(finished, lanes, batch.size)
             tables = [
@@ -158,8 +177,10 @@ def pooled(loop: Loop, args: Any, width: int, watch: Callable | None = None) -> 
             issued += rank[-1]
             if watch is not None:
                 watch(issued - lanes.size - rank[-1], issued - lanes.size, batch.size)
-            refilled = finished & (lanes < batch.size)
-            carry = batch.vmap(refill, 0, 0)(batch.take(lanes), refilled, carry)
+            # An idle lane either keeps its last state, or takes a first turn over and over.
+            idle = lanes >= batch.size
+            refilled = finished | idle if loop.always_turns else finished & ~idle
+            carry = on_lanes(refill, (FIRST, axis))(batch.take(lanes), refilled, carry)
             return lanes, issued, carry, tables
 
         pool = (lanes, count(lanes.size), carry, layout.allocate(batch.size))

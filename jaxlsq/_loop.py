@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._control import count, select, vary, varying_axes
+from ._judge.runaway import Milestone
 from ._judge.tolerances import has_stopped_moving
 from ._lanes import Loop
 from ._model import Model
@@ -48,6 +49,7 @@ class Outcome(NamedTuple):
     extent: Array  # the largest magnitude that each parameter has had
     halted: Array  # the method had nothing more to do
     stopped: Array  # the user's rule ended the run
+    ran_away: Array  # the run was given up on its way to infinity
     history: Record | None
     local_model: LocalModel | None = None
 
@@ -61,6 +63,8 @@ class _Carry(NamedTuple):
     stopped: Array
     history: Record | None
     best: Record | None  # of a method that may raise the cost
+    milestone: Milestone | None  # of a method whose slow progress means that there is none to make
+    ran_away: Array
 
 
 def method_loop(method: Method, *, trials: int | None = None) -> Loop:
@@ -83,6 +87,10 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         best = carry.best
         if best is not None:
             best = select(record.cost <= best.cost, record, best)
+        if carry.milestone is not None:
+            milestone = carry.milestone.update(record, first_cost)
+            ran_away = milestone.is_left_behind(record, task.x0)
+            carry = carry._replace(milestone=milestone, ran_away=ran_away)
         extent = jnp.maximum(carry.extent, jnp.abs(record.x))
         return carry._replace(
             first_cost=first_cost, extent=extent, stopped=stopped, history=history, best=best
@@ -94,14 +102,21 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         state = method._prime(task.objective(), x)
         record = state.record
         best = None if method.monotone else record
+        milestone = None if method._sequel() is None else Milestone.at(record)
+        history = _empty_history(record, task.history_rows)
+        carry = _Carry(
+            state, record.cost, jnp.abs(x), no, count(0), no, history, best, milestone, no
+        )
         if earlier is None:
-            history = _empty_history(record, task.history_rows)
-            carry = _Carry(state, record.cost, jnp.abs(x), no, count(0), no, history, best)
             return observe(task, carry, record.nfev > 0)
         # Only methods whose first step evaluates the start are sequels.
-        state = state._replace(record=earlier.record._replace(cost=record.cost))
-        stopped, history = earlier.stopped, earlier.history
-        return _Carry(state, earlier.first_cost, earlier.extent, no, count(0), stopped, history, best)
+        return carry._replace(
+            state=state._replace(record=earlier.record._replace(cost=record.cost)),
+            first_cost=earlier.first_cost,
+            extent=earlier.extent,
+            stopped=earlier.stopped,
+            history=earlier.history,
+        )
 
     def is_unevaluated(carry: _Carry) -> Array:
         record = carry.state.record
@@ -110,6 +125,7 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
     def running(args: tuple[Task, Outcome | None], carry: _Carry) -> Array:
         record = carry.state.record
         going = ~(carry.state.halted | carry.frozen | carry.stopped) & jnp.isfinite(record.cost)
+        going &= ~carry.ran_away
         going &= record.nit < args[0].max_steps
         going &= carry.rejections < _MAX_REJECTIONS
         if trials is not None:
@@ -138,12 +154,18 @@ def method_loop(method: Method, *, trials: int | None = None) -> Loop:
         if carry.best is not None:
             best = record._replace(x=carry.best.x, cost=carry.best.cost, grad=carry.best.grad)
             record = select((halted | method._always_returns_best) & ~carry.stopped, best, record)
-        local_model = method._local_model(carry.state)
         return Outcome(
-            record, carry.first_cost, carry.extent, halted, carry.stopped, carry.history, local_model
+            record=record,
+            first_cost=carry.first_cost,
+            extent=carry.extent,
+            halted=halted,
+            stopped=carry.stopped,
+            ran_away=carry.ran_away,
+            history=carry.history,
+            local_model=method._local_model(carry.state),
         )
 
-    return Loop(start, running, turn, finish)
+    return Loop(start, running, turn, finish, method._lazy_start)
 
 
 def _empty_history(record: Record, rows: int) -> Record | None:

@@ -36,7 +36,11 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
     if not task.wants_root:
         unchecked = ~is_small & _may_be_saddle(task, outcome, columns, free)
     if not task.wants_root and (mode := form.derivatives.second) is not None:
-        matrix = when(unchecked, lambda _: hessian(checked.objective(), x, mode), gram)
+
+        def exact(value: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.zeros_like(x), hessian(checked.objective(), value[0], mode)
+
+        matrix = when(unchecked, exact, (x, gram))[1]
         unchecked = jnp.array(False)
     inverse = jnp.where(free, reciprocal(jnp.sqrt(diagonal(matrix))), 0)
     scaled, pivot = solve_positive_once(restrict(rescale(matrix, inverse), free), -grad * inverse)

@@ -9,23 +9,19 @@ from jax import Array
 from .._control import count, select, while_loop
 from .._linalg import (
     dot,
-    least_pivot,
-    reciprocal,
 )
 from .._loop import Outcome, Task
-from .._objective import Objective
-from .._result import Record
 from .._status import Status
 from ..methods._base import Method, avoids_matrices
 from .certificate import is_certified
 from .matrix_free import matrix_free_survey
 from .probes import CURVATURE, NEWTON, is_idle, probe
-from .survey import Survey, dense_survey
+from .runaway import has_run_away
+from .survey import dense_survey
 from .tolerances import (
     DRIFT,
     ROUNDINGS,
     cost_tolerance,
-    is_coarse,
     meets_given_tolerances,
     resolution,
 )
@@ -46,7 +42,10 @@ def _first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Arra
 def _cut_short(task: Task, outcome: Outcome, otherwise: int | Array) -> Array:
     at_limit = ~outcome.halted & (outcome.record.nit >= task.max_steps)
     return _first_of(
-        (outcome.stopped, Status.STOPPED), (at_limit, Status.MAX_STEPS), otherwise=otherwise
+        (outcome.stopped, Status.STOPPED),
+        (outcome.ran_away & ~outcome.halted, Status.PLATEAU),
+        (at_limit, Status.MAX_STEPS),
+        otherwise=otherwise,
     )
 
 
@@ -98,31 +97,6 @@ def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
     return outcome._replace(record=while_loop(running, attempt, (count(0), record))[1])
 
 
-def _has_run_away(objective: Objective, x0: Array, record: Record, survey: Survey) -> Array:
-    """Whether x is so far along a valley to infinity that rounding hides the slope.
-
-    There the valley looks like a redundant parameter. But a parameter in it has grown a lot, and
-    either J has lost a rank that it had at the start, or the way was long.
-    """
-    assert survey.singular is not None and survey.pivot is not None and survey.flattest is not None
-    eps, x = objective.eps(x0), record.x
-
-    def pivot_at(point: Array) -> Array:
-        factor = objective._linearize(point, qr=True).factor
-        assert factor is not None
-        return least_pivot(factor, survey.free)
-
-    growth = jnp.abs(x * reciprocal(x0))
-    slowly = (record.nit > 10) & (growth > 1000) & (survey.singular < 1000 * eps)
-    suddenly = jnp.any((growth > 100) & (survey.singular < min(eps ** (1 / 3), 3e-4)))
-    # In float32 the slope is hidden much sooner, wherever two terms of a model have all but merged.
-    merged = (survey.flattest < 100 * eps) & (jnp.min(survey.singular) < 100 * eps) & is_coarse(eps)
-    nearby = objective._clip(x * jnp.linspace(0.5, 1, x.size, dtype=x.dtype))
-    elsewhere = pivot_at(jnp.where(suddenly, x0, nearby))
-    lost_rank = (suddenly | merged) & (elsewhere > 100 * jnp.maximum(survey.pivot, eps))
-    return jnp.any(slowly) | lost_rank
-
-
 class Finding(NamedTuple):
     status: Array
     onward: Array  # the lowest probe if `is_better`, else the end of Newton's step
@@ -172,7 +146,7 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > DRIFT * jnp.abs(x))
     drifts = jnp.any(is_long & (leads_out | (survey.decrement > 0.01 * tolerance)))
     if survey.pivot is not None and not form.scalar:
-        drifts |= _has_run_away(objective, objective._clip(task.x0), record, survey)
+        drifts |= has_run_away(objective, objective._clip(task.x0), record, survey)
     noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
     stall = 0 if form.scalar else _STALL * size
     tolerance = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)

@@ -6,11 +6,12 @@ import dataclasses
 from typing import ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._bounds import Box
 from .._control import count, select, when
 from .._judge.tolerances import is_converging, rounding_noise
+from .._lanes_last import keep_lanes_first
 from .._linalg import diagonal, dot, matvec, norm, reciprocal, rescale
 from .._objective import Linearization, Objective
 from .._result import Record
@@ -76,7 +77,11 @@ class TrustRegion(Method):
 
     def step(self, objective: Objective, state: TrustRegionState) -> TrustRegionState:
         record = state.record
-        there = objective._linearize(state.trial, qr=self.factorization == "qr")
+        there = keep_lanes_first(
+            lambda x: objective._linearize(x, qr=self.factorization == "qr"), state.trial
+        )
+        # Without the barriers, XLA would compute each matrix anew for everything that reads it.
+        there = lax.optimization_barrier(there)
         first = jnp.isinf(state.predicted)
         step = state.trial - record.x
         smooth = jnp.all(jnp.isfinite(there.grad) & jnp.isfinite(diagonal(there.gram)))
@@ -102,6 +107,7 @@ class TrustRegion(Method):
         leap = jnp.clip(jnp.abs(step * reciprocal(record.x)) / 3, 1, 100)
         scale = jnp.where(first | (ratio > -10), 1, leap) * new.scale
         new = new._replace(record=counted, radius=radius, damping=damping, scale=scale)
+        new = lax.optimization_barrier(new)
         new = self._propose(objective, new, state, accepted)
         new = new._replace(halted=new.halted | (first & ~usable))
         if not self.acceleration:
@@ -109,7 +115,7 @@ class TrustRegion(Method):
         curved = ~first & ~accepted & usable & ~hidden & (state.corrections < _MAX_CORRECTIONS)
         kept = state._replace(record=counted, corrections=state.corrections + 1)
         corrected, promising = when(
-            curved, lambda _: _correct(objective, state, there), (state.trial, curved)
+            curved, lambda value: _correct(objective, state, there, value[1]), (state.trial, curved)
         )
         return select(promising, kept._replace(trial=corrected), new)
 
@@ -250,7 +256,7 @@ def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: A
 
 
 def _correct(
-    objective: Objective, state: TrustRegionState, there: Linearization
+    objective: Objective, state: TrustRegionState, there: Linearization, wanted: Array
 ) -> tuple[Array, Array]:
     """A second Gauss–Newton step on ‖r(x + p)‖² + λ‖Dp‖², from the rejected trial.
 
@@ -260,7 +266,7 @@ def _correct(
     x, trial, no = state.record.x, state.trial, jnp.array(False)
     model = _scaled_model(there, None, trial, state.scale, objective.eps(x))
     pull = model.grad + state.damping * (trial - x) * state.scale
-    free = objective._free(trial, pull) & (diagonal(model.gram) > 0)
+    free = wanted & objective._free(trial, pull) & (diagonal(model.gram) > 0)
     # Enough damping that the rounding error of Jᵀr moves x by a small part of the step.
     guard = 30 * objective.eps(x) * jnp.sqrt(there.cost) / state.length
     correction = model.solve(-pull, state.damping + guard, free, no).x
