@@ -21,9 +21,8 @@ from ._lanes_last import FIRST, LAST, vmap_last
 from ._sharding import mesh_axes, on_mesh_of, split_leading
 
 # A pool's Jacobians should stay in the second-level cache.
-import os
-_POOL_BYTES = int(os.environ.get('PB',2**19))
-_WIDEST_POOL = int(os.environ.get('PW',128))
+_POOL_BYTES = 2**19
+_WIDEST_POOL = 128
 
 
 def pool_width(bytes_per_lane: int) -> int:

@@ -12,7 +12,7 @@ from .._result import Record
 from .survey import Survey
 from .tolerances import is_coarse
 
-_PROGRESS = 1e-3  # a fall of the cost by this share is a milestone
+_PROGRESS = 5e-3  # a fall of the cost by this share is a milestone
 _PATIENCE = 25  # evaluations without one
 
 
