@@ -1,4 +1,4 @@
-"""`jax.jit` for calls that mix arrays with functions and settings, so that eager calls are cached."""
+"""`jax.jit` for calls that mix arrays with functions and settings, so eager calls are cached."""
 
 import contextlib
 import types

@@ -45,7 +45,9 @@ def _close_if_plain(args: tuple[Task, Outcome]) -> tuple[Outcome, Array]:
 
 def _spend(outcome: Outcome, nfev: Array, njev: Array) -> Outcome:
     record = outcome.record
-    return outcome._replace(record=record._replace(nfev=record.nfev + nfev, njev=record.njev + njev))
+    return outcome._replace(
+        record=record._replace(nfev=record.nfev + nfev, njev=record.njev + njev)
+    )
 
 
 def _settle(method: Method, task: Task, outcome: Outcome) -> tuple[Outcome, Array]:

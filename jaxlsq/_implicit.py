@@ -35,7 +35,7 @@ def _perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, 
     share.
     """
     leaves, structure = jax.tree.flatten(tree)
-    dots = structure.flatten_up_to(tangents)
+    dots = jax.tree.leaves(tangents)
     places = [
         index
         for index, dot in enumerate(dots)
@@ -44,7 +44,9 @@ def _perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, 
 
     def rebuild(replacements: list) -> Any:
         changed = dict(zip(places, replacements, strict=True))
-        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
 
     def gate(value: Array, otherwise: Any) -> Array:
         # Inside shard_map, a closed-over value that all devices share must keep its traced type.
@@ -120,7 +122,7 @@ def _minimum_tangent(
     mode = model.form.derivatives.second
     if mode is None:
         raise _not_differentiable(model, "second")
-    free, on_lower = jnp.ones(x.shape, bool), None
+    free = on_lower = jnp.ones(x.shape, bool)
     if fixed.box is not None:
         grad = fixed.objective().cost_and_gradient(at)[1]
         free, on_lower = ~fixed.box.holds(at, grad), grad > 0
@@ -184,10 +186,13 @@ def _evaluate_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
     mode = "fwd" if model.form.derivatives.forward else "rev"
     changes = iter(_push(smooth_outputs, values, dots, mode))
-    return results, structure.unflatten(
-        jnp.where(is_finite, next(changes), 0) if wanted else np.zeros(leaf.shape, jax.dtypes.float0)
+    leaf_tangents = [
+        jnp.where(is_finite, next(changes), 0)
+        if wanted
+        else np.zeros(leaf.shape, jax.dtypes.float0)
         for leaf, wanted in zip(leaves, smooth, strict=True)
-    )
+    ]
+    return results, jax.tree.unflatten(structure, leaf_tangents)
 
 
 evaluate.defjvp(_evaluate_rule, symbolic_zeros=True)

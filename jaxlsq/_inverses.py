@@ -58,8 +58,8 @@ def _least_norm(args: tuple[Model, Array, Array], _: Array) -> Array:
     def floor(singular: Array, _: Array) -> Array:
         return (singular <= 16 * x.size**0.5 * eps).astype(x.dtype)
 
-    curvatures, directions, *_ = diagonalize(curvature, inverse_scale, floor)
-    directions = directions * inverse_scale[:, None]
+    spectrum = diagonalize(curvature, inverse_scale, floor)
+    curvatures, directions = spectrum.curvatures, spectrum.directions * inverse_scale[:, None]
     is_null = jnp.abs(curvatures) <= (eps**0.75 if model.form.scalar else _singular_below(eps))
     weights = jnp.where(is_null, 0, reciprocal(curvatures))
     inverse = matmul(directions * weights[None, :], directions.T)

@@ -16,6 +16,7 @@ def jacobian_matrix(value: Any, residuals: list, layout: Layout) -> Array:
     m, n = sum(leaf.size for leaf in residuals), sum(layout.sizes)
     shapes = [row.shape + column.shape for row in residuals for column in layout.leaves]
     blocks = [jnp.asarray(block) for block in jax.tree.leaves(value)]
+    matrix: Any
     if [block.shape for block in blocks] == shapes:
         supply = iter(blocks)
         matrix = jnp.block(

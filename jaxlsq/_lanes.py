@@ -89,7 +89,7 @@ def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any)
         def on_all_lanes(leaves: tuple[Array, ...]) -> Any:
             if 0 in sizes or jax.default_backend() != "cpu" or not _can_pool(leaves, mapped):
                 # An accelerator wants all lanes in flight.
-                flat = lambda *leaves: one(structure.unflatten(leaves))  # noqa: E731
+                flat = lambda *leaves: one(jax.tree.unflatten(structure, leaves))  # noqa: E731
                 for level in reversed(range(len(sizes))):
                     flat = jax.vmap(flat, [0 if m[level] else None for m in mapped])
                 return flat(*leaves)
@@ -99,7 +99,7 @@ def _with_batching_rule(one: Callable, many: Callable[[_Batch], Any], args: Any)
         @custom_vmap
         def call(*leaves: Array) -> Any:
             if not sizes:
-                return one(structure.unflatten(leaves))
+                return one(jax.tree.unflatten(structure, leaves))
             with on_mesh_of(leaves):
                 whole = tuple(map(split_leading, leaves, ([None] * sum(m) for m in mapped)))
                 split = _lane_axes(leaves, mapped)
@@ -214,7 +214,7 @@ class _RowLayout:
             parts = jnp.split(table, np.cumsum(self._widths(group))[:-1], axis=1)
             for index, part in zip(group, parts, strict=True):
                 leaves[index] = part.reshape(len(table), *self.leaves[index].shape[1:])
-        return self.structure.unflatten([leaves[index] for index in sorted(leaves)])
+        return jax.tree.unflatten(self.structure, [leaves[index] for index in sorted(leaves)])
 
 
 def blockwise(fn: Callable, args: Any, width: int) -> Any:

@@ -18,11 +18,12 @@ from ._control import while_loop
 
 FIRST, LAST = 0, -1
 
-_ELEMENTWISE = frozenset(
-    "abs add and convert_element_type div eq ge gt integer_pow is_finite le lt max min mul ne neg "
-    "not or rsqrt select_n sign sqrt square sub".split()
-)
-_REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_sum".split())
+_ELEMENTWISE = {
+    *("abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "rsqrt", "sign", "sqrt"),
+    *("square", "sub", "eq", "ge", "gt", "le", "lt", "ne", "is_finite", "and", "not", "or"),
+    *("convert_element_type", "select_n"),
+}
+_REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 
 
 def keep_lanes_first(fn: Callable, *args: Any) -> Any:
@@ -52,9 +53,8 @@ def vmap_last(fn: Callable, in_axes: tuple, out_axes: Any, lanes: int) -> Callab
 
     def axes_of(prefix: Any, tree: Any) -> list:
         is_axis = lambda node: node is None or isinstance(node, int)  # noqa: E731
-        axes, structure = jax.tree.flatten(prefix, is_axis)
-        parts = zip(axes, structure.flatten_up_to(tree), strict=True)
-        return [axis for axis, part in parts for _ in jax.tree.leaves(part)]
+        spread = lambda axis, part: [axis] * len(jax.tree.leaves(part))  # noqa: E731
+        return jax.tree.leaves(jax.tree.map(spread, prefix, tree, is_leaf=is_axis), is_axis)
 
     def mapped(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -63,9 +63,10 @@ def vmap_last(fn: Callable, in_axes: tuple, out_axes: Any, lanes: int) -> Callab
             array if axis is None else lax.index_in_dim(array, 0, axis % array.ndim, False)
             for array, axis in values
         ]
-        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*structure.unflatten(lane))
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.unflatten(structure, lane))
         outputs = zip(_evaluate(closed, values, lanes), axes_of(out_axes, shapes), strict=True)
-        return jax.tree.structure(shapes).unflatten(out.on(axis, lanes) for out, axis in outputs)
+        placed = [output.on(axis, lanes) for output, axis in outputs]
+        return jax.tree.unflatten(jax.tree.structure(shapes), placed)
 
     return mapped
 
@@ -76,8 +77,9 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variable: Any) -> _Value:
+        dtype = variable.aval.dtype
         if isinstance(variable, Literal):
-            return _Value(jnp.asarray(variable.val, variable.aval.dtype), None)
+            return _Value(jnp.asarray(variable.val, dtype), None)
         return known[variable]
 
     for equation in jaxpr.eqns:

@@ -90,7 +90,7 @@ def partition(tree: Any, chosen: Callable[[Any], bool]) -> tuple[list, Callable[
         merged = list(rest)
         for index, leaf in zip(places, replacements, strict=True):
             merged[index] = leaf
-        return structure.unflatten(merged)
+        return jax.tree.unflatten(structure, merged)
 
     return [leaves[index] for index in places], rebuild
 

@@ -102,7 +102,9 @@ class Result:
         rows = {name: _show(getattr(self, name)) for name in names}
         if is_array(self.status):
             rows = {"message": self.message, **rows}
-        lines = [f"{name:>12}: " + text.replace("\n", "\n" + " " * 14) for name, text in rows.items()]
+        lines = [
+            f"{name:>12}: " + text.replace("\n", "\n" + " " * 14) for name, text in rows.items()
+        ]
         return "\n".join(["Result", *lines])
 
 

@@ -81,15 +81,16 @@ def solve(
     grad = record.grad
     if not method.derivative_free:
         grad = blockwise(_gradient, (model, found), model.form.width)
-    free, active = True, jnp.zeros(found.shape, jnp.int32)
+    free, active = jnp.ones(found.shape, bool), jnp.zeros(found.shape, jnp.int32)
     if model.box is not None:
         free, active = ~model.box.holds(found, grad), model.box.active_mask(found)
     history = outcome.history
-    if history is not None:
+    if history is not None and method.monotone:
+        # The last step may have been taken unseen. Another method may return an earlier iterate.
         last = record._replace(cost=lax.stop_gradient(cost), grad=grad)
         before = jnp.where(record.nit > 0, history.cost[record.nit - 1], jnp.inf)
-        is_last = jnp.array(not method._always_returns_best)  # else x may be an earlier iterate
-        history = write_row(history, last._replace(decrease=before - last.cost), is_last)
+        history = write_row(history, last._replace(decrease=before - last.cost), jnp.array(True))
+    if history is not None:
         history = history._replace(x=layout.unravel(history.x), grad=layout.unravel(history.grad))
     return Result(
         x=as_pytree(x),
@@ -115,7 +116,7 @@ def _gradient(args: tuple[Model, Array]) -> Array:
 def _trace_stop(stop: Callable, x: Array, as_pytree: Callable) -> Traced:
     def decide(record: Record) -> Array:
         answer = stop(record._replace(x=as_pytree(record.x), grad=as_pytree(record.grad)))
-        if jnp.size(answer) != 1 or jnp.result_type(answer) != bool:
+        if jnp.size(answer) != 1 or jnp.result_type(answer).kind != "b":
             raise TypeError(
                 f"stop must return one boolean, not {jnp.result_type(answer)} of shape "
                 f"{jnp.shape(answer)}. Compare with <, and combine tests with | and &."

@@ -67,7 +67,10 @@ def test_minimize_refuses_residuals_and_residual_methods():
         ((1.0, 2), np.zeros(2)),
         (np.arange(6).reshape(2, 3), np.zeros((2, 3))),
         (np.ones(2, np.complex128), np.zeros(2, np.complex128)),
-        ({"a": np.ones(2, np.float32), "b": 1.0}, {"a": np.zeros(2, np.float32), "b": np.float64(0)}),
+        (
+            {"a": np.ones(2, np.float32), "b": 1.0},
+            {"a": np.zeros(2, np.float32), "b": np.float64(0)},
+        ),
     ],
 )
 def test_x_has_the_form_of_x0(x0, like):

@@ -9,7 +9,6 @@ import pytest
 
 from jaxlsq import least_squares
 from jaxlsq.problems import MGH_NAMES, NIST_NAMES, mgh, read_nist
-
 from tests import standard_sets as sets
 
 

@@ -23,12 +23,18 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
     """Whether the point is a solution beyond doubt. If not, it may still be one."""
     assert outcome.local_model is not None
     record, objective, form = outcome.record, task.objective(), task.model.form
-    x, cost, grad, gram, eps = record.x, record.cost, record.grad, outcome.local_model.gram, form.eps
+    x, cost, grad, gram, eps = (
+        record.x,
+        record.cost,
+        record.grad,
+        outcome.local_model.gram,
+        form.eps,
+    )
     checked = task.model.without_given_jacobian()
     if checked is not task.model:
         cost, grad, gram, _ = checked.objective()._linearize(x)
     free, columns = objective._free(x, grad), jnp.sqrt(diagonal(gram))
-    noise = ROUNDINGS * residual_noise(x, gram, eps)
+    noise = ROUNDINGS * residual_noise(x, columns, eps)
     is_small = (jnp.sqrt(2 * cost) <= noise) & (noise**2 > 0)
     is_small &= cost <= eps**0.5 * outcome.first_cost
 
@@ -52,7 +58,7 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
         return regular & is_zero & (form.m <= form.n)
 
     tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
-    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, gram), 0)
+    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, columns), 0)
     # A step that is long for its parameter must at least be negligible for the fit.
     short = (jnp.abs(step) <= DRIFT * jnp.abs(x)) | (scaled**2 <= 4 * tolerance)
     # On a plateau the Hessian predicts no gain either, but the residual still faces the column.

@@ -42,7 +42,7 @@ class Probed(NamedTuple):
 class _Carry(NamedTuple):
     probed: Probed
     line: Array  # 0: Newton, 1: curvature, 2: the idle parameters together, then each alone
-    index: Array
+    position: Array  # along this line
     changes: Array  # of the cost, along this line
     untried: Array  # idle parameters
 
@@ -81,7 +81,8 @@ def probe(
         probed, line, index, changes, untried = carry
         kind, alone = jnp.minimum(line, PARAMETER), line > PARAMETER
         one = jnp.arange(x.size) == jnp.argmin(jnp.where(untried, influence, jnp.inf))
-        moves = jnp.where(index < 2, outermost, magnitude) * jnp.where(alone, one, idle)
+        outward = jnp.where(alone, one, jnp.where(x < 0, -1, 1) * idle)
+        moves = jnp.where(index < 2, outermost, magnitude) * outward
         direction = jnp.select([kind == NEWTON, kind == CURVATURE], [survey.step, weakest], moves)
         aim = x + multiples[kind, index] * jnp.nan_to_num(direction)
         point = objective._clip(aim)
@@ -98,6 +99,9 @@ def probe(
         acts = jnp.any(jnp.abs(changes) > tolerance)
         acts_here = jnp.any(one & (survey.scale > 0))
         saturated = alone & finished & (acts | acts_here) & jnp.any(outer <= tolerance)
+        # Parameters may saturate only together: doubling them all does nothing, but 0 does.
+        doubled, zeroed = jnp.abs(changes[2]), jnp.abs(changes[3])
+        saturated |= (line == PARAMETER) & finished & (doubled <= tolerance) & (zeroed > rise)
         roughness = _roughness(changes, survey.decrement)
         probed = Probed(
             best=jnp.where(lower, point, probed.best),
@@ -111,14 +115,16 @@ def probe(
         return _Carry(
             probed,
             line=jnp.where(finished, next_line(line), line),
-            index=jnp.where(finished, 0, index + 1),
+            position=jnp.where(finished, 0, index + 1),
             changes=jnp.where(finished, 0, changes),
             untried=untried & ~(one & alone & finished),
         )
 
     def running(carry: _Carry) -> Array:
         left = jnp.any(carry.untried) & (carry.line <= PARAMETER + _MAX_PARAMETERS)
-        refuted = (carry.index == 0) & (carry.probed.cost < cost - jnp.maximum(rise, 1e-3 * size))
+        refuted = (carry.position == 0) & (
+            carry.probed.cost < cost - jnp.maximum(rise, 1e-3 * size)
+        )
         return wanted & ~refuted & ((carry.line <= PARAMETER) | left)
 
     no = jnp.array(False)

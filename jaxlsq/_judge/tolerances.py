@@ -35,16 +35,16 @@ def cost_tolerance(objective: Objective, record: Record, first_cost: Array, halt
     return jnp.maximum(resolution(eps) * reference + ROUNDINGS * eps * size, asked)
 
 
-def residual_noise(x: Array, gram: Array, eps: float) -> Array:
-    """How much the rounding of x changes the residual."""
-    return eps * norm(jnp.sqrt(diagonal(gram)) * x)
+def residual_noise(x: Array, columns: Array, eps: float) -> Array:
+    """How much the rounding of x changes the residual, given the column norms of J."""
+    return eps * norm(columns * x)
 
 
-def rounding_noise(objective: Objective, x: Array, cost: Array, gram: Array) -> Array:
+def rounding_noise(objective: Objective, x: Array, cost: Array, columns: Array) -> Array:
     """An estimate of the rounding error in the cost, capped in case one parameter inflates it."""
     eps = objective.eps(x)
     averaged = min(1, 4 / objective._length**0.5)  # the errors of the rows partly cancel
-    noise = 4 * eps * cost + averaged * jnp.sqrt(2 * cost) * residual_noise(x, gram, eps)
+    noise = 4 * eps * cost + averaged * jnp.sqrt(2 * cost) * residual_noise(x, columns, eps)
     return jnp.minimum(noise, 8 * eps**0.5 * cost)
 
 
@@ -90,7 +90,7 @@ def is_converging(
     if ftol is not None:
         settled |= predicted <= ftol * here.cost
     in_range = min(1, x.size / objective._length) ** 0.5  # the part of the noise that x can fit
-    rounded = jnp.sqrt(2 * predicted) <= in_range * residual_noise(x, here.gram, eps)
+    rounded = jnp.sqrt(2 * predicted) <= in_range * residual_noise(x, columns, eps)
     exact = rounded & ((rate > 0.5) | jnp.all(jnp.abs(step) <= resolution(eps) * jnp.abs(x)))
     asked = meets_given_tolerances(objective, x, here.cost, here.grad, columns, step)
     return (interior & (settled | exact | asked)) | (here.cost == 0)

@@ -77,6 +77,7 @@ class LineSearchMethod(Method):
             new = new.with_record(cost=trial.cost, decrease=old.record.cost - trial.cost)
             new = self._learn(objective, old, new, trial)
             settled = self._has_settled(objective, old.record, new.record)
+            settled |= _meets_gtol(objective, new)
             return new._replace(halted=settled | _is_dead_end(new.record))
 
         failed = state.counting(nfev=trial.nfev)._replace(halted=jnp.array(True))
@@ -160,6 +161,15 @@ def jacobian_of(state: LineSearchState) -> Array:
 def second_order_secant(old: LineSearchState, new: LineSearchState) -> Array:
     """w = (J₊ − J)ᵀr₊, which estimates Σrᵢ∇²rᵢ·s: the part of ∇²f·s that Gauss–Newton drops."""
     return matmul(residual_of(new), jacobian_of(new) - jacobian_of(old))
+
+
+def _meets_gtol(objective: Objective, state: LineSearchState) -> Array:
+    """Only a method that keeps the Jacobian has the column norms that gtol is relative to."""
+    gtol = objective._tolerances.gtol
+    if gtol is None or state.jacobian is None:
+        return jnp.array(False)
+    limit = gtol * jnp.linalg.norm(state.jacobian, axis=0) * residual_norm(state)
+    return jnp.all(jnp.abs(state.record.grad) <= limit)
 
 
 def _is_dead_end(record: Record) -> Array:

@@ -10,7 +10,13 @@ from jax import Array
 
 from .._bounds import Box
 from .._control import count, select, while_loop
-from .._judge.tolerances import given, meets_given_tolerances, resolution
+from .._judge.tolerances import (
+    given,
+    meets_given_tolerances,
+    residual_noise,
+    resolution,
+    rounding_noise,
+)
 from .._linalg import dot, norm, reciprocal
 from .._objective import Objective
 from .._products import linearize
@@ -97,7 +103,7 @@ class LevenbergMarquardtCG(Method):
     def step(self, objective: Objective, state: InexactState) -> InexactState:
         old, proposal = state.record, self._propose(objective, state)
         eps = objective.eps(old.x)
-        residual_noise, noise = _rounding(old, proposal.columns, eps)
+        noise = rounding_noise(objective, old.x, old.cost, proposal.columns)
         trial = _try_step(objective, old, proposal, noise)
 
         accepted = trial.ratio > _ACCEPTABLE
@@ -112,7 +118,8 @@ class LevenbergMarquardtCG(Method):
 
         step, predicted = proposal.target - old.x, proposal.predicted
         fell_short = (trial.share < 1) | ~(trial.ratio > 0.25)
-        is_lost = (predicted <= noise) | (jnp.sqrt(2 * predicted) <= 2 * residual_noise)
+        rounded = jnp.sqrt(2 * predicted) <= 2 * residual_noise(old.x, proposal.columns, eps)
+        is_lost = (predicted <= noise) | rounded
         is_slow = predicted > jnp.where(predicted <= noise, 0.9, 0.25) * state.predicted
         is_last = _is_last(objective, old, proposal.columns, step, predicted)
         halted = proposal.is_undamped & (is_last | (is_lost & (is_slow | fell_short)))
@@ -162,7 +169,7 @@ class LevenbergMarquardtCG(Method):
         def times(v: Array) -> Array:
             return inverse * sum_rows(lambda products: products.normal(inverse * v)) + shift * v
 
-        noise = _rounding(record, columns, eps)[1]
+        noise = rounding_noise(objective, x, record.cost, columns)
 
         def is_good_enough(p: Array, decrease: Array, gain: Array, products: Array) -> Array:
             is_last = _is_last(objective, record, columns, unit * inverse * p, unit**2 * decrease)
@@ -193,13 +200,6 @@ class LevenbergMarquardtCG(Method):
             scale=scale,
             products=found.products,
         )
-
-
-def _rounding(record: Record, columns: Array, eps: float) -> tuple[Array, Array]:
-    """How much the rounding of x changes the residual, and the cost."""
-    of_residual = eps * norm(columns * record.x)
-    of_cost = 4 * eps * record.cost + jnp.sqrt(2 * record.cost) * of_residual
-    return of_residual, jnp.minimum(of_cost, 8 * eps**0.5 * record.cost)
 
 
 def _leads_on(objective: Objective, x: Array, cost: Array, grad: Array) -> Array:

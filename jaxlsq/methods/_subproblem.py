@@ -117,7 +117,11 @@ def solve_subproblem(
         if room is not None:
             crossing = (done | last) & ((step < room.lower) | (step > room.upper))
             step, blocked, done = room.clip(step), blocked | crossing, done & ~jnp.any(crossing)
-        return done | last, solves + 1, Proposal(step, damping, with_secant & solved, pivot, blocked)
+        return (
+            done | last,
+            solves + 1,
+            Proposal(step, damping, with_secant & solved, pivot, blocked),
+        )
 
     nothing = jnp.zeros_like(model.grad)
     first = Proposal(nothing, damping, with_secant, jnp.ones_like(radius), nothing != 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._bounds import Box
 from .._control import count, select, when
-from .._judge.tolerances import is_converging, rounding_noise
+from .._judge.tolerances import is_coarse, is_converging, rounding_noise
 from .._lanes_last import keep_lanes_first
 from .._linalg import diagonal, dot, matvec, norm, reciprocal, rescale
 from .._objective import Linearization, Objective
@@ -18,7 +18,6 @@ from .._result import Record
 from ..updates import dennis_gay_welsch
 from ._base import LocalModel, Method, first_record
 from ._subproblem import Quadratic, solve_subproblem
-
 
 _ACCEPTABLE = 1e-4  # the least ratio of actual to predicted decrease that accepts a step
 _LEAST_FLOOR = 1e-12  # keeps the rounding errors of Jᵀr from moving a redundant parameter
@@ -40,6 +39,11 @@ class TrustRegionState(NamedTuple):
     predicted: Array  # the decrease that the model expects there
     length: Array  # ‖Dp‖ of the step to it, before any correction
     corrections: Array  # how often that step has been corrected
+
+    @property
+    def columns(self) -> Array:
+        """The column norms of J."""
+        return jnp.sqrt(diagonal(self.gram))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +92,7 @@ class TrustRegion(Method):
         usable = jnp.isfinite(there.cost) & (smooth | (there.cost == 0))
 
         # Where rounding hides the change of the cost, the two gradients still measure it.
-        noise = rounding_noise(objective, record.x, record.cost, state.gram)
+        noise = rounding_noise(objective, record.x, record.cost, state.columns)
         decrease = record.cost - there.cost
         hidden = (jnp.abs(decrease) <= noise) & (state.predicted <= noise)
         actual = jnp.where(hidden, -dot(record.grad + there.grad, step) / 2, decrease)
@@ -190,12 +194,14 @@ class TrustRegion(Method):
 
         rate = jnp.where(accepted, jnp.sqrt(predicted / old.predicted), 1)
         converged = is_converging(objective, x, here, trial - x, predicted, rate, interior)
-        noise = rounding_noise(objective, x, cost, state.gram)
+        noise = rounding_noise(objective, x, cost, state.columns)
         lost = (jnp.abs(predicted) <= 0.01 * noise) & (old.predicted <= noise) & ~(rate < 0.95)
         halted = converged | lost | jnp.all(trial == x) | ~jnp.isfinite(predicted)
         if state.factor is None:
             # JᵀJ has lost the directions that are left to go: this is work for QR.
-            halted |= found.pivot < 30 * model.floor
+            # In float64 that is soon enough when nothing else is left.
+            due = is_coarse(eps) | (interior & (predicted < 0.01 * cost))
+            halted |= due & (found.pivot < 30 * model.floor)
         return state._replace(
             halted=halted,
             with_secant=found.with_secant,
@@ -240,9 +246,9 @@ def _scaled_model(
 
 
 def _first_radius(state: TrustRegionState) -> Array:
-    """The size of x0. If that is negligible, x0 says nothing about how far to go."""
+    """A tenth of the size of x0. If that is negligible, x0 says nothing about how far to go."""
     size, residual = norm(state.scale * state.record.x), jnp.sqrt(2 * state.record.cost)
-    return jnp.where(size > 1e-3 * residual, size, 10 * residual)
+    return jnp.where(size > 1e-3 * residual, 0.1 * size, 10 * residual)
 
 
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
@@ -273,6 +279,6 @@ def _correct(
     corrected = objective._clip(trial + correction * reciprocal(state.scale))
     correction = (corrected - trial) * state.scale
     expected = state.record.cost - there.cost + model.decrease(correction, no)
-    noise = rounding_noise(objective, x, state.record.cost, state.gram)
+    noise = rounding_noise(objective, x, state.record.cost, state.columns)
     small = norm(correction) <= 0.5 * state.length
     return corrected, small & (expected > 0.3 * state.predicted - noise)
