@@ -40,8 +40,8 @@ class Milestone(NamedTuple):
 def has_run_away(objective: Objective, x0: Array, record: Record, survey: Survey) -> Array:
     """Whether x is so far along a valley to infinity that rounding hides the slope.
 
-    There the valley looks like a redundant parameter. But a parameter in it has grown a lot, and
-    either J has lost a rank that it had at the start, or the way was long.
+    There the valley looks like a redundant parameter. What tells them apart is how x got there,
+    and whether J has the same rank elsewhere.
     """
     assert survey.singular is not None and survey.pivot is not None and survey.flattest is not None
     eps, x = objective.eps(x0), record.x
@@ -51,12 +51,18 @@ def has_run_away(objective: Objective, x0: Array, record: Record, survey: Survey
         assert factor is not None
         return least_pivot(factor, survey.free)
 
-    growth = jnp.abs(x * reciprocal(x0))
-    slowly = (record.nit > 10) & (growth > 1000) & (survey.singular < 1000 * eps)
-    suddenly = jnp.any((growth > 100) & (survey.singular < min(eps ** (1 / 3), 3e-4)))
-    # In float32 the slope is hidden much sooner, wherever two terms of a model have all but merged.
-    merged = (survey.flattest < 100 * eps) & (jnp.min(survey.singular) < 100 * eps) & is_coarse(eps)
-    nearby = objective._clip(x * jnp.linspace(0.5, 1, x.size, dtype=x.dtype))
+    growth, singular = jnp.abs(x * reciprocal(x0)), survey.singular
+    is_far = growth > jnp.where(record.nit > 10, 1e3, eps**-0.75)
+    escaped = jnp.any(is_far & (singular < 1e3 * eps))
+    suddenly = jnp.any((growth > 100) & (singular < min(eps ** (1 / 3), 3e-4)))
+    merged = jnp.array(False)
+    if is_coarse(eps):
+        # float32 hides the slope much sooner: where one factor vanishes as another grows, and
+        # where two terms of the model have all but merged.
+        traded = jnp.where(singular < 3e-3, growth, 1)
+        escaped |= (record.nit > 10) & jnp.any(traded > 10) & jnp.any((traded < 1e-3) & (x0 != 0))
+        merged = (survey.flattest < 100 * eps) & (jnp.min(singular) < 1e3 * eps)
+    nearby = objective._clip(x * (1 + jnp.sin(2.4 * jnp.arange(x.size, dtype=x.dtype)) / 2))
     elsewhere = pivot_at(jnp.where(suddenly, x0, nearby))
     lost_rank = (suddenly | merged) & (elsewhere > 100 * jnp.maximum(survey.pivot, eps))
-    return jnp.any(slowly) | lost_rank
+    return escaped | lost_rank

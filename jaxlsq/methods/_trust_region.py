@@ -246,9 +246,9 @@ def _scaled_model(
 
 
 def _first_radius(state: TrustRegionState) -> Array:
-    """A tenth of the size of x0. If that is negligible, x0 says nothing about how far to go."""
+    """The size of x0. If that is negligible, x0 says nothing about how far to go."""
     size, residual = norm(state.scale * state.record.x), jnp.sqrt(2 * state.record.cost)
-    return jnp.where(size > 1e-3 * residual, 0.1 * size, 10 * residual)
+    return jnp.where(size > 1e-3 * residual, size, 10 * residual)
 
 
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
