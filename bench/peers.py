@@ -1,5 +1,6 @@
 """Optimistix, JAXopt and SciPy on a workload."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -28,21 +29,25 @@ def time_peers(workload, is_accurate):
     def by_optimistix(start, data):
         return (optimistix_solve(workload.residual, start, data).value,)
 
-    def by_jaxopt(start, data, tolerance):
+    def by_jaxopt(tolerance):
         solver = jaxopt.LevenbergMarquardt(
             workload.residual, solver="cholesky", materialize_jac=True, tol=tolerance,
             maxiter=MAX_STEPS,
         )  # fmt: skip
-        return (solver.run(start, data).params,)
+        return lambda start, data: (solver.run(start, data).params,)
 
+    search = Program(
+        lambda start, data, tolerance: by_jaxopt(tolerance)(start, data),
+        dataclasses.replace(workload, gradient=False), "map", 1.0,
+    )  # fmt: skip
+    for tolerance in JAXOPT_TOLERANCES:
+        if is_accurate(search.time("", tolerance, budget=1e-9)):
+            break
     for mapping in ("map", "vmap") if workload.lanes > 1 else ("",):
         suffix = f", {mapping}" if mapping else ""
         yield Program(by_optimistix, workload, mapping).time("Optimistix" + suffix)
-        program = Program(by_jaxopt, workload, mapping, 1.0)
-        for tolerance in JAXOPT_TOLERANCES:
-            if is_accurate(program.time("", tolerance, budget=1e-9)):
-                break
-        yield program.time(f"JAXopt{suffix}, tol {tolerance:g}", tolerance)
+        name = f"JAXopt{suffix}, tol {tolerance:g}"
+        yield Program(by_jaxopt(tolerance), workload, mapping).time(name)
     if not workload.gradient:
         yield _time_scipy(workload)
 
