@@ -23,6 +23,10 @@ class Tolerances(NamedTuple):
     ftol: Any = None
     gtol: Any = None
 
+    @property
+    def any_given(self) -> bool:
+        return any(tolerance is not None for tolerance in self)
+
 
 class Linearization(NamedTuple):
     """The Gauss–Newton model of the cost at a point."""

@@ -29,12 +29,12 @@ def equations(x, target):
 
 
 def on_pytree(params, target, gain):
-    x = jnp.append(params["pair"], params["last"])
+    x = jnp.append(params["first"], params["last"])
     return {"rows": equations(x, gain * target)}, jnp.sum(x**2)
 
 
 def as_pytree(x):
-    return {"pair": x[:2], "last": x[2], "label": "passes through"}
+    return {"first": x[:2], "last": x[2], "label": "passes through"}
 
 
 LANES = {
@@ -62,7 +62,7 @@ def batch(name):
 
     def loss(targets, gain):
         results = jax.vmap(solve, (0, 0, 0, 0, None))(starts, targets, limits, levels, gain)
-        return jnp.sum(results.x["pair"]) + jnp.sum(results.x["last"] + results.aux), results
+        return jnp.sum(results.x["first"]) + jnp.sum(results.x["last"] + results.aux), results
 
     (by_target, by_gain), results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(targets, 1.0)
     lanes = {
@@ -73,7 +73,7 @@ def batch(name):
 
 
 def flat(result):
-    return np.append(result.x["pair"], result.x["last"])
+    return np.append(result.x["first"], result.x["last"])
 
 
 @every_method

@@ -37,6 +37,11 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
     noise = ROUNDINGS * residual_noise(x, columns, eps)
     is_small = (jnp.sqrt(2 * cost) <= noise) & (noise**2 > 0)
     is_small &= cost <= eps**0.5 * outcome.first_cost
+    tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
+    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, columns), 0)
+    # On a plateau the Hessian predicts no gain either, but the residual still faces the column.
+    slack = jnp.maximum(jnp.minimum(1e4 * tolerance, 1e-3 * cost), 2 * tolerance)
+    is_square = jnp.all(~free | (jnp.abs(grad) <= columns * jnp.sqrt(slack)))
 
     matrix, unchecked = gram, jnp.array(False)
     if not task.wants_root:
@@ -46,8 +51,9 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
         def exact(value: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.zeros_like(x), hessian(checked.objective(), value[0], mode)
 
-        matrix = when(unchecked, exact, (x, gram))[1]
-        unchecked = jnp.array(False)
+        has_chance = is_square | task.tolerances.any_given
+        matrix = when(unchecked & has_chance, exact, (x, gram))[1]
+        unchecked &= ~has_chance
     inverse = jnp.where(free, reciprocal(jnp.sqrt(diagonal(matrix))), 0)
     scaled, pivot = solve_positive_once(restrict(rescale(matrix, inverse), free), -grad * inverse)
     step, regular = scaled * inverse, pivot > 200 * eps
@@ -57,14 +63,9 @@ def is_certified(task: Task, outcome: Outcome) -> Array:
     if task.wants_root:
         return regular & is_zero & (form.m <= form.n)
 
-    tolerance = cost_tolerance(objective, record, outcome.first_cost, outcome.halted)
-    tolerance += jnp.where(outcome.halted, rounding_noise(objective, x, cost, columns), 0)
     # A step that is long for its parameter must at least be negligible for the fit.
     short = (jnp.abs(step) <= DRIFT * jnp.abs(x)) | (scaled**2 <= 4 * tolerance)
-    # On a plateau the Hessian predicts no gain either, but the residual still faces the column.
-    slack = jnp.maximum(jnp.minimum(1e4 * tolerance, 1e-3 * cost), 2 * tolerance)
-    square = ~free | (jnp.abs(grad) <= columns * jnp.sqrt(slack))
-    stationary = (-dot(grad, step) / 2 <= tolerance) & jnp.all(short & square) & (cost > 0)
+    stationary = (-dot(grad, step) / 2 <= tolerance) & jnp.all(short) & is_square & (cost > 0)
     stationary |= meets_given_tolerances(objective, x, cost, grad, columns, step)
     return regular & (is_zero | (stationary & ~unchecked))
 
@@ -77,7 +78,7 @@ def _may_be_saddle(task: Task, outcome: Outcome, columns: Array, free: Array) ->
     """
     assert outcome.local_model is not None
     x, cost, eps = outcome.record.x, outcome.record.cost, task.model.form.eps
-    if is_coarse(eps) or any(tolerance is not None for tolerance in task.tolerances):
+    if is_coarse(eps) or task.tolerances.any_given:
         return jnp.isfinite(cost)
     moved = jnp.abs(x - task.x0) * columns
     at_rest = moved <= eps**0.5 * (jnp.sqrt(cost) + columns * jnp.abs(x))
