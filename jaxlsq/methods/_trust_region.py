@@ -237,9 +237,9 @@ def _scaled_model(
     if at.factor is None:
         floor, factor = jnp.asarray(max(4 * unit * x.size**0.5, _LEAST_FLOOR), x.dtype), None
     else:
-        # An error eps·‖r‖ in the gradient must not move x by more than its own size.
+        # An error eps·‖r‖ in the gradient must not move x by more than a part of its size.
         relative = jnp.sqrt(2 * at.cost) / norm(jnp.sqrt(diagonal(at.gram)) * x)
-        floor = 2 * unit * jnp.fmin(relative, 1) + 16 * unit**2
+        floor = 8 * unit * jnp.fmin(relative, 1) + 16 * unit**2
         factor = at.factor * inverse[None, :]
     secant = None if secant is None else rescale(secant, inverse)
     return Quadratic(at.grad * inverse, rescale(at.gram, inverse), factor, secant, floor)
@@ -248,7 +248,9 @@ def _scaled_model(
 def _first_radius(state: TrustRegionState) -> Array:
     """The size of x0. If that is negligible, x0 says nothing about how far to go."""
     size, residual = norm(state.scale * state.record.x), jnp.sqrt(2 * state.record.cost)
-    return jnp.where(size > 1e-3 * residual, size, 10 * residual)
+    # QR is for ill-conditioned problems, where a step of that length may land in any basin.
+    share = 1 if state.factor is None else 0.02
+    return jnp.where(size > 1e-3 * residual, share * size, 10 * residual)
 
 
 def _next_radius(state: TrustRegionState, ratio: Array, step: Array, decrease: Array) -> Array:
