@@ -107,10 +107,7 @@ class TrustRegion(Method):
         )
         radius = jnp.where(first, _first_radius(new), _next_radius(state, ratio, step, decrease))
         damping = jnp.where(first, 0, state.damping * state.radius / radius)
-        # A parameter that barely acts can leap far within the ball. Blame it for a disaster.
-        leap = jnp.clip(jnp.abs(step * reciprocal(record.x)) / 3, 1, 100)
-        scale = jnp.where(first | (ratio > -10), 1, leap) * new.scale
-        new = new._replace(record=counted, radius=radius, damping=damping, scale=scale)
+        new = new._replace(record=counted, radius=radius, damping=damping)
         new = lax.optimization_barrier(new)
         new = self._propose(objective, new, state, accepted)
         new = new._replace(halted=new.halted | (first & ~usable))
