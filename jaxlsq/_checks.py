@@ -146,7 +146,7 @@ def fit_method(settings: Settings, model: Model) -> Method:
     if method.derivative_free:
         _check_derivative_free(method, model)
     elif model.whole.jac is None:
-        _check_derivatives(model)
+        check_derivatives(model)
     return method
 
 
@@ -177,7 +177,7 @@ def _check_derivative_free(method: Method, model: Model) -> None:
             )
 
 
-def _check_derivatives(model: Model) -> None:
+def check_derivatives(model: Model) -> None:
     mode, derivatives = model.form.jac, model.form.derivatives
     if not derivatives.first:
         raise TypeError(

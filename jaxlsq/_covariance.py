@@ -15,7 +15,7 @@ from . import _checks
 from ._bounds import Box, read_bounds
 from ._compile import call_compiled
 from ._control import vary
-from ._implicit import _not_differentiable, _perturbed, _push
+from ._implicit import not_differentiable, perturbed, push
 from ._lanes import blockwise
 from ._linalg import diagonal, matmul, reciprocal, rescale, triangular_factor
 from ._losses import check_loss, robust_residual, robust_weights
@@ -88,7 +88,7 @@ def estimate(
     """`covariance` for a checked call. `observations` replaces m where residuals are masked."""
     model, point = build_model(fun, x, args, box=box, jac=jac, has_aux=has_aux)
     if not callable(jac):
-        _checks._check_derivatives(model)
+        _checks.check_derivatives(model)
     form, fixed, valid = model.form, jnp.zeros(point.shape, bool), jnp.array(True)
     if box is not None:
         point = jnp.where(point < box.lower, box.lower, point)
@@ -178,9 +178,9 @@ def _invert_rule(primals: tuple, tangents: tuple) -> tuple[_Inverse, _Inverse]:
     """d(G⁺) = −G⁺·dG·G⁺, which holds for the determined parameters while the rank stays."""
     inverse = _invert(*primals)
     derivatives = primals[0].model.form.derivatives
-    values, dots, rebuild = _perturbed(primals[0], tangents[0], inverse.is_finite)
+    values, dots, rebuild = perturbed(primals[0], tangents[0], inverse.is_finite)
     if derivatives.second is None:
-        raise _not_differentiable(primals[0].model, "second")
+        raise not_differentiable(primals[0].model, "second")
 
     def gram_and_cost(values: list) -> tuple[Array, Array]:
         fit = rebuild(values)
@@ -192,7 +192,7 @@ def _invert_rule(primals: tuple, tangents: tuple) -> tuple[_Inverse, _Inverse]:
 
         return fit.model.objective(whole=True)._sum_rows(of_rows, fit.x)
 
-    changes = _push(gram_and_cost, values, dots, derivatives.second)
+    changes = push(gram_and_cost, values, dots, derivatives.second)
     gram, cost = (jnp.where(inverse.is_finite, change, 0) for change in changes)
     scaled = -matmul(inverse.scaled, matmul(gram, inverse.scaled))
     discrete = [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in inverse[3:]]

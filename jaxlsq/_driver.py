@@ -1,10 +1,12 @@
 """A run on vectors: the loop, the verdict, and another try where the judge finds a way on."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ._control import count, while_loop
-from ._judge.verdict import UNDECIDED, examine, first_verdict, snap_to_zero
+from ._control import count, select, while_loop
+from ._judge.tolerances import ROUNDINGS
+from ._judge.verdict import UNDECIDED, examine, first_verdict
 from ._lanes import blockwise, pooled, where_needed
 from ._linalg import UNROLL_LIMIT
 from ._loop import Outcome, Task, method_loop, step_to
@@ -50,17 +52,45 @@ def _spend(outcome: Outcome, nfev: Array, njev: Array) -> Outcome:
     )
 
 
+def _snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
+    """Set to 0 the parameters that have all but vanished, if that fits at least as well.
+
+    No relative test can accept a parameter on its way to 0.
+    """
+    objective, record, eps = task.objective(), outcome.record, task.model.form.eps
+    levels = jnp.asarray(eps ** np.array([0.2, 0.5, 0.8]), record.x.dtype)
+    # Only a residual that vanishes leaves the other tests without a scale.
+    wanted = outcome.halted & (jnp.abs(record.cost) <= eps**0.5 * jnp.abs(outcome.first_cost))
+
+    def candidate(level: Array) -> Array:
+        vanished = jnp.abs(record.x) <= levels[level] * outcome.extent
+        return objective._clip(jnp.where(vanished, 0, record.x))
+
+    def attempt(carry: tuple) -> tuple:
+        level, now = carry
+        x = candidate(level)
+        cost = objective.cost(x)
+        fits = cost <= record.cost + ROUNDINGS * eps * jnp.abs(record.cost)
+        now = select(fits, now._replace(x=x, cost=cost), now)
+        return jnp.where(fits, levels.size, level + 1), now._replace(nfev=now.nfev + 1)
+
+    def running(carry: tuple) -> Array:
+        return wanted & (carry[0] < levels.size) & jnp.any(candidate(carry[0]) != record.x)
+
+    return outcome._replace(record=while_loop(running, attempt, (count(0), record))[1])
+
+
 def _settle(method: Method, task: Task, outcome: Outcome) -> tuple[Outcome, Array]:
     sequel = method._sequel()
     if sequel is None:
-        outcome = snap_to_zero(task, outcome)
+        outcome = _snap_to_zero(task, outcome)
         finding = examine(method, task, outcome)
         return _spend(outcome, finding.nfev, finding.njev), finding.status
 
     def go_on(carry: tuple[Array, Array, Outcome, Array]) -> tuple[Array, Array, Outcome, Array]:
         _, rounds, outcome, _ = carry
         outcome = method_loop(sequel).run((task, outcome))._replace(local_model=None)
-        outcome = snap_to_zero(task, outcome)
+        outcome = _snap_to_zero(task, outcome)
         finding = examine(method, task, outcome)
         may_step = ~outcome.stopped & (outcome.record.nit < task.max_steps)
         again = finding.is_better & may_step

@@ -20,7 +20,7 @@ from ._linalg import matvec
 from ._model import Model
 
 
-def _push(fn: Callable, primals: Any, tangents: Any, mode: str | None) -> Any:
+def push(fn: Callable, primals: Any, tangents: Any, mode: str | None) -> Any:
     """The tangent of `fn(primals)`. Without a forward mode, it is the reverse mode's transpose."""
     if mode == "fwd":
         return jax.jvp(fn, (primals,), (tangents,))[1]
@@ -28,7 +28,7 @@ def _push(fn: Callable, primals: Any, tangents: Any, mode: str | None) -> Any:
     return jax.linear_transpose(pullback, value)((tangents,))[0]
 
 
-def _perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, Callable]:
+def perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, Callable]:
     """The leaves that have tangents, those tangents, and a function that rebuilds the tree.
 
     In a lane that is not finite both are cut off, or 0·NaN would reach the arguments that lanes
@@ -57,7 +57,7 @@ def _perturbed(tree: Any, tangents: Any, is_finite: Array) -> tuple[list, list, 
     return values, [gate(dots[i], 0) for i in places], rebuild
 
 
-def _not_differentiable(model: Model, order: str) -> TypeError:
+def not_differentiable(model: Model, order: str) -> TypeError:
     error = TypeError(
         f"Differentiating this solve needs the {order} derivatives of fun, which JAX cannot take. "
         "For Diffrax, pass adjoint=diffrax.DirectAdjoint(). Give a custom_vjp or a pure_callback a "
@@ -79,7 +79,7 @@ def attach_derivative(
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         model, found, is_finite = primals
         x = solution(model, found, is_finite)
-        values, dots, rebuild = _perturbed(model, tangents[0], is_finite)
+        values, dots, rebuild = perturbed(model, tangents[0], is_finite)
         if not values:
             return x, jnp.zeros_like(x)
         form = model.form
@@ -97,12 +97,12 @@ def attach_derivative(
 def _root_tangent(rebuild: Callable, values: list, dots: list, x: Array, is_finite: Array) -> Array:
     model = rebuild(values)
     if not model.form.derivatives.first:
-        raise _not_differentiable(model, "first")
+        raise not_differentiable(model, "first")
     mode = "fwd" if model.form.derivatives.forward else "rev"
-    change = _push(lambda values: rebuild(values).objective().fun(x), values, dots, mode)
+    change = push(lambda values: rebuild(values).objective().fun(x), values, dots, mode)
     inverse = inverse_jacobian(*lax.stop_gradient((model, x)), is_finite)
     return -lax.custom_linear_solve(
-        lambda v: _push(model.objective().fun, x, v, mode),
+        lambda v: push(model.objective().fun, x, v, mode),
         jnp.where(is_finite, change, 0),
         solve=lambda _, b: matvec(inverse, b),
         transpose_solve=lambda _, b: matvec(inverse.T, b),
@@ -121,7 +121,7 @@ def _minimum_tangent(
     model, (fixed, at) = rebuild(values), lax.stop_gradient((ungated, x))
     mode = model.form.derivatives.second
     if mode is None:
-        raise _not_differentiable(model, "second")
+        raise not_differentiable(model, "second")
     free = on_lower = jnp.ones(x.shape, bool)
     if fixed.box is not None:
         grad = fixed.objective().cost_and_gradient(at)[1]
@@ -137,7 +137,7 @@ def _minimum_tangent(
         def gradient(x: Array) -> Array:
             return condition(model, x)[0]
 
-        return _push(gradient, x, v, mode) if mode == "fwd" else jax.vjp(gradient, x)[1](v)[0]
+        return push(gradient, x, v, mode) if mode == "fwd" else jax.vjp(gradient, x)[1](v)[0]
 
     if matrix_free:
         inverse_scale = preconditioner(fixed, at, free)
@@ -150,7 +150,7 @@ def _minimum_tangent(
         def solve(times: Callable, b: Array) -> Array:
             return matvec(inverse, b)
 
-    change, carried = _push(lambda values: condition(rebuild(values), x), values, dots, mode)
+    change, carried = push(lambda values: condition(rebuild(values), x), values, dots, mode)
     change = jnp.where(is_finite, change, 0)
     # Inside shard_map, custom_linear_solve marks all its operands as varying after it has traced
     # `solve`. The jit keeps the types that were traced, and the mean takes the mark off the result.
@@ -177,7 +177,7 @@ def _evaluate_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     results = evaluate(*primals)
     leaves, structure = jax.tree.flatten(results)
     smooth = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
-    values, dots, rebuild = _perturbed(primals[:2], tangents[:2], is_finite)
+    values, dots, rebuild = perturbed(primals[:2], tangents[:2], is_finite)
 
     def smooth_outputs(values: list) -> list[Array]:
         model, x = rebuild(values)
@@ -185,7 +185,7 @@ def _evaluate_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         return [leaf for leaf, wanted in zip(outputs, smooth, strict=True) if wanted]
 
     mode = "fwd" if model.form.derivatives.forward else "rev"
-    changes = iter(_push(smooth_outputs, values, dots, mode))
+    changes = iter(push(smooth_outputs, values, dots, mode))
     leaf_tangents = [
         jnp.where(is_finite, next(changes), 0)
         if wanted

@@ -3,33 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._control import count, select, while_loop
-from .._linalg import (
-    dot,
-)
+from .._control import count
 from .._loop import Outcome, Task
 from .._status import Status
-from ..methods._base import Method, avoids_matrices
+from ..methods._base import Method
 from .certificate import is_certified
-from .matrix_free import matrix_free_survey
-from .probes import CURVATURE, NEWTON, is_idle, probe
-from .runaway import has_run_away
-from .survey import dense_survey
-from .tolerances import (
-    DRIFT,
-    ROUNDINGS,
-    cost_tolerance,
-    meets_given_tolerances,
-    resolution,
-)
+from .evidence import Evidence, gather_evidence
+from .probes import CURVATURE, NEWTON
 
 UNDECIDED = 2  # no Status: the point has to be examined
-
-_STALL = 1e-7  # the share of the cost that may be left when no method can get at it
-_NOISE = 1e-5  # and the share that observed noise may excuse
 
 
 def _first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
@@ -69,34 +53,6 @@ def first_verdict(task: Task, outcome: Outcome) -> Array:
     return _first_of(*cases, otherwise=_cut_short(task, outcome, UNDECIDED))
 
 
-def snap_to_zero(task: Task, outcome: Outcome) -> Outcome:
-    """Set to 0 the parameters that have all but vanished, if that fits at least as well.
-
-    No relative test can accept a parameter on its way to 0.
-    """
-    objective, record, eps = task.objective(), outcome.record, task.model.form.eps
-    levels = jnp.asarray(eps ** np.array([0.2, 0.5, 0.8]), record.x.dtype)
-    # Only a residual that vanishes leaves the other tests without a scale.
-    wanted = outcome.halted & (jnp.abs(record.cost) <= eps**0.5 * jnp.abs(outcome.first_cost))
-
-    def candidate(level: Array) -> Array:
-        vanished = jnp.abs(record.x) <= levels[level] * outcome.extent
-        return objective._clip(jnp.where(vanished, 0, record.x))
-
-    def attempt(carry: tuple) -> tuple:
-        level, now = carry
-        x = candidate(level)
-        cost = objective.cost(x)
-        fits = cost <= record.cost + ROUNDINGS * eps * jnp.abs(record.cost)
-        now = select(fits, now._replace(x=x, cost=cost), now)
-        return jnp.where(fits, levels.size, level + 1), now._replace(nfev=now.nfev + 1)
-
-    def running(carry: tuple) -> Array:
-        return wanted & (carry[0] < levels.size) & jnp.any(candidate(carry[0]) != record.x)
-
-    return outcome._replace(record=while_loop(running, attempt, (count(0), record))[1])
-
-
 class Finding(NamedTuple):
     status: Array
     onward: Array  # the lowest probe if `is_better`, else the end of Newton's step
@@ -109,73 +65,40 @@ class Finding(NamedTuple):
 
 def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     """The status of a point, from fresh derivatives and from probes around it."""
-    record, form = outcome.record, task.model.form
-    x, cost, eps, halted = record.x, record.cost, form.eps, outcome.halted
-    objective = task.model.without_given_jacobian().objective(task.tolerances)
-    fallen = jnp.maximum(outcome.first_cost - cost, 0)
-    size = jnp.abs(cost) + (eps**0.5 * fallen if form.scalar else 0)
-    size = jnp.where(size > 0, size, 1 if form.scalar else jnp.finfo(x.dtype).tiny)
-    zero_level = jnp.where(cost <= eps * outcome.first_cost, resolution(eps), ROUNDINGS * eps)
-    zero_level = zero_level.astype(x.dtype)
-    tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
-    # No allowance below comes near this: a larger decrease need not be measured in full.
-    plenty = 2 * (tolerance + ROUNDINGS * eps * fallen) + jnp.where(halted, 1e-3 * size, 0)
-    if method.derivative_free:
-        survey = matrix_free_survey(
-            objective, x, size, zero_level, None, plenty, derivative_free=True
-        )
-    elif avoids_matrices(method, form.n) and form.derivatives.reverse:
-        survey = matrix_free_survey(objective, x, size, zero_level, form.derivatives.second, plenty)
-    else:
-        survey = dense_survey(objective, x, size, zero_level, form.derivatives.second)
-
-    tolerance += jnp.where(halted, 2 * survey.noise, 0)
-    if form.scalar:
-        # The value may be the small difference of large terms.
-        terms = dot(survey.scale * x, survey.scale * x)
-        tolerance += ROUNDINGS * eps * jnp.minimum(fallen, terms)
-    asked = meets_given_tolerances(objective, x, cost, survey.grad, survey.scale, survey.step)
-    negligible = jnp.all(jnp.abs(survey.step) <= ROUNDINGS * eps * jnp.abs(x)) & form.scalar
-    tolerance = jnp.where(asked | negligible, jnp.fmax(tolerance, 2 * survey.decrement), tolerance)
-    worth_probing = ~survey.is_zero & survey.is_symmetric
-    worth_probing &= halted | (survey.decrement <= tolerance)
-    probed = probe(objective, x, cost, survey, size, tolerance, worth_probing)
-
-    # Within a set of equal minima, a long step that gains nothing and leads nowhere is no drift.
-    leads_out = (survey.step * x > 0) & (jnp.abs(x) > 10 * jnp.abs(task.x0))
-    is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > DRIFT * jnp.abs(x))
-    drifts = jnp.any(is_long & (leads_out | (survey.decrement > 0.01 * tolerance)))
-    if survey.pivot is not None and not form.scalar:
-        drifts |= has_run_away(objective, objective._clip(task.x0), record, survey)
-    noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
-    stall = 0 if form.scalar else _STALL * size
-    tolerance = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)
-    is_better = probed.cost < cost - tolerance
-    is_level = survey.decrement <= tolerance
-    is_dead = jnp.any(survey.free) & jnp.all(survey.scale == 0) & ~probed.acts
-    is_root = (noise >= cost / 2) | (asked & (survey.decrement >= 0.9 * cost))
-    runaway = form.scalar & (cost < -(jnp.abs(outcome.first_cost) + 1) / eps)
-    failure = _first_of(
-        (~survey.is_symmetric, Status.NOT_SYMMETRIC),
-        (runaway, Status.UNBOUNDED),
-        (is_better & (probed.found_by == CURVATURE) & is_level, Status.SADDLE),
-        (is_better & (probed.found_by == NEWTON), Status.STALLED),
-        (probed.is_saturated | is_dead | (is_level & (drifts | is_better)), Status.PLATEAU),
-        (is_better | ~is_level, Status.STALLED),
-        (task.wants_root & ~is_root, Status.NOT_A_ROOT),
-        otherwise=Status.CONVERGED,
-    )
-    solved = survey.is_zero | ((failure == Status.CONVERGED) & (form.scalar | (cost > 0)))
-    failure = jnp.where(failure == Status.CONVERGED, count(Status.PLATEAU), failure)  # underflow
+    evidence = gather_evidence(method, task, outcome)
+    survey, probed, x = evidence.survey, evidence.probed, outcome.record.x
+    failure = _failure(task, outcome, evidence)
+    solved = survey.is_zero | (failure == Status.CONVERGED)
     keeps_name = (failure == Status.NOT_SYMMETRIC) | (failure == Status.UNBOUNDED)
     status = _first_of(
         (solved, Status.CONVERGED),
         (keeps_name & ~outcome.stopped, failure),
         otherwise=_cut_short(task, outcome, failure),
     )
+    is_better = evidence.is_better & ~solved
+    onward = jnp.where(is_better, probed.best, task.objective()._clip(x + survey.step))
+    is_short = jnp.all(jnp.abs(survey.step) <= task.model.form.eps**0.25 * jnp.abs(x))
+    can_polish = solved & outcome.halted & ~survey.is_weak & ~survey.is_zero
+    can_polish &= is_short & jnp.any(onward != x)
     nfev = survey.nfev + probed.nfev
-    is_better &= ~solved
-    onward = jnp.where(is_better, probed.best, objective._clip(x + survey.step))
-    is_short = jnp.all(jnp.abs(survey.step) <= eps**0.25 * jnp.abs(x)) & jnp.any(onward != x)
-    can_polish = solved & halted & ~survey.is_weak & ~survey.is_zero & is_short
     return Finding(status, onward, probed.cost, is_better, can_polish, nfev, survey.njev)
+
+
+def _failure(task: Task, outcome: Outcome, evidence: Evidence) -> Array:
+    """What speaks against a point whose residual is not zero; CONVERGED if nothing does."""
+    survey, probed, is_level, is_better, drifts, is_root = evidence
+    cost, form = outcome.record.cost, task.model.form
+    is_dead = jnp.any(survey.free) & jnp.all(survey.scale == 0) & ~probed.acts
+    has_plunged = form.scalar & (cost < -(jnp.abs(outcome.first_cost) + 1) / form.eps)
+    has_underflowed = (cost == 0) & (not form.scalar)
+    return _first_of(
+        (~survey.is_symmetric, Status.NOT_SYMMETRIC),
+        (has_plunged, Status.UNBOUNDED),
+        (is_better & (probed.found_by == CURVATURE) & is_level, Status.SADDLE),
+        (is_better & (probed.found_by == NEWTON), Status.STALLED),
+        (probed.is_saturated | is_dead | (is_level & (drifts | is_better)), Status.PLATEAU),
+        (is_better | ~is_level, Status.STALLED),
+        (task.wants_root & ~is_root, Status.NOT_A_ROOT),
+        (has_underflowed, Status.PLATEAU),
+        otherwise=Status.CONVERGED,
+    )

@@ -1,0 +1,92 @@
+"""Survey and probe a point, and weigh what they show against the tolerances."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import dot
+from .._loop import Outcome, Task
+from .._objective import Objective
+from ..methods._base import Method, avoids_matrices
+from .matrix_free import matrix_free_survey
+from .probes import Probed, is_idle, probe
+from .runaway import has_run_away
+from .survey import Survey, dense_survey
+from .tolerances import DRIFT, ROUNDINGS, cost_tolerance, meets_given_tolerances, resolution
+
+_STALL = 1e-7  # the share of the cost that may be left when no method can get at it
+_NOISE = 1e-5  # and the share that observed noise may excuse
+
+
+class Evidence(NamedTuple):
+    survey: Survey
+    probed: Probed
+    is_level: Array  # Newton's step predicts no gain that counts
+    is_better: Array  # a probe found one
+    drifts: Array  # the parameters are still on their way somewhere
+    is_root: Array  # the residual is zero within its observed noise, or the user's tolerance
+
+
+def gather_evidence(method: Method, task: Task, outcome: Outcome) -> Evidence:
+    record, form = outcome.record, task.model.form
+    x, cost, eps, halted = record.x, record.cost, form.eps, outcome.halted
+    objective = task.model.without_given_jacobian().objective(task.tolerances)
+    fallen = jnp.maximum(outcome.first_cost - cost, 0)
+    size = jnp.abs(cost) + (eps**0.5 * fallen if form.scalar else 0)
+    size = jnp.where(size > 0, size, 1 if form.scalar else jnp.finfo(x.dtype).tiny)
+    tolerance = cost_tolerance(objective, record, outcome.first_cost, halted)
+    # No allowance below comes near this: a larger decrease need not be measured in full.
+    plenty = 2 * (tolerance + ROUNDINGS * eps * fallen) + jnp.where(halted, 1e-3 * size, 0)
+    survey = _survey(method, task, outcome, objective, size, plenty)
+
+    tolerance += jnp.where(halted, 2 * survey.noise, 0)
+    if form.scalar:
+        # The value may be the small difference of large terms.
+        terms = dot(survey.scale * x, survey.scale * x)
+        tolerance += ROUNDINGS * eps * jnp.minimum(fallen, terms)
+    asked = meets_given_tolerances(objective, x, cost, survey.grad, survey.scale, survey.step)
+    negligible = jnp.all(jnp.abs(survey.step) <= ROUNDINGS * eps * jnp.abs(x)) & form.scalar
+    tolerance = jnp.where(asked | negligible, jnp.fmax(tolerance, 2 * survey.decrement), tolerance)
+
+    worth_probing = ~survey.is_zero & survey.is_symmetric
+    worth_probing &= halted | (survey.decrement <= tolerance)
+    probed = probe(objective, x, cost, survey, size, tolerance, worth_probing)
+    noise = jnp.minimum(8 * probed.roughness, _NOISE * size + eps * fallen)
+    stall = 0 if form.scalar else _STALL * size
+    lenient = jnp.where(halted, jnp.maximum(tolerance, jnp.maximum(noise, stall)), tolerance)
+    return Evidence(
+        survey,
+        probed,
+        is_level=survey.decrement <= lenient,
+        is_better=probed.cost < cost - lenient,
+        drifts=_drifts(task, outcome, objective, survey, tolerance),
+        is_root=(noise >= cost / 2) | (asked & (survey.decrement >= 0.9 * cost)),
+    )
+
+
+def _survey(
+    method: Method, task: Task, outcome: Outcome, objective: Objective, size: Array, plenty: Array
+) -> Survey:
+    """The best survey that the method's limits allow."""
+    x, form = outcome.record.x, task.model.form
+    has_vanished = outcome.record.cost <= form.eps * outcome.first_cost
+    level = jnp.where(has_vanished, resolution(form.eps), ROUNDINGS * form.eps).astype(x.dtype)
+    if method.derivative_free:
+        return matrix_free_survey(objective, x, size, level, None, plenty, derivative_free=True)
+    if avoids_matrices(method, form.n) and form.derivatives.reverse:
+        return matrix_free_survey(objective, x, size, level, form.derivatives.second, plenty)
+    return dense_survey(objective, x, size, level, form.derivatives.second)
+
+
+def _drifts(
+    task: Task, outcome: Outcome, objective: Objective, survey: Survey, tolerance: Array
+) -> Array:
+    x = outcome.record.x
+    is_long = ~is_idle(survey, x, tolerance) & (jnp.abs(survey.step) > DRIFT * jnp.abs(x))
+    # Within a set of equal minima, a long step that gains nothing and leads nowhere is no drift.
+    leads_out = (survey.step * x > 0) & (jnp.abs(x) > 10 * jnp.abs(task.x0))
+    drifts = jnp.any(is_long & (leads_out | (survey.decrement > 0.01 * tolerance)))
+    if survey.pivot is None or objective.scalar:
+        return drifts
+    return drifts | has_run_away(objective, objective._clip(task.x0), outcome.record, survey)
