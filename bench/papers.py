@@ -88,12 +88,9 @@ def parse_options():
     add("--reproducing", action="store_true", help="only check the reproducible rows")
     add("--auto-limit", type=int, default=1000, help="the largest n that `auto` runs (it is dense)")
     add("--results", type=Path, default=ROOT / "bench/results", help="the folder to write to")
-    add("--docs", action="store_true", help="also redraw docs/figures/profiles.png")
     options = parser.parse_args()
     if not (options.papers / "published.csv").is_file():
         parser.error(f"{options.papers} has no published.csv: name its folder with --papers.")
-    if options.docs and (options.paper or options.reproducing):
-        parser.error("--docs needs every table: leave out --paper and --reproducing.")
     return options
 
 
@@ -109,8 +106,7 @@ def main():
     report = f"{format_summary(lines)}\n\n{format_tables(lines)}\n"
     (options.results / "papers.md").write_text(report, encoding="utf-8")
     print(report)
-    figures = [options.results / "profiles.png"]
-    draw_profiles(lines, figures + [ROOT / "docs/figures/profiles.png"] * options.docs)
+    draw_profiles(lines, options.results / "profiles.png")
     return 0 if check(lines) else 1
 
 

@@ -95,7 +95,7 @@ def _typical(values):
     return f"{statistics.median(values):.4g}" if values else "–"
 
 
-def draw_profiles(lines, paths):
+def draw_profiles(lines, path):
     """A row of profiles for each paper, and a column for each measure."""
     from matplotlib.figure import Figure
 
@@ -117,8 +117,7 @@ def draw_profiles(lines, paths):
             ax.set(title=f"{PROTOCOLS[paper].title}: {title}", ylabel=None)
             ax.title.set_fontsize("medium")
         axes[0].set_ylabel(f"share of {len(cases)} cases")
-    for path in paths:
-        figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=80)
 
 
 def _compared(lines):
