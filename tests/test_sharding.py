@@ -1,6 +1,7 @@
 """Solves on two devices, whose values and gradients must be those of one."""
 
 import functools
+import os
 import re
 import subprocess
 import sys
@@ -203,8 +204,10 @@ def test_a_wrong_use_of_axis_name_is_refused():
 
 
 def test_two_processes_fit_data_that_neither_holds_whole():
-    script = Path(__file__).parents[1] / "examples" / "distributed_fit.py"
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
+    checkout = Path(__file__).parents[1]
+    command = [sys.executable, checkout / "examples" / "distributed_fit.py"]
+    environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert run.returncode == 0, run.stderr
     fits = re.findall(r"process \d: .* x = \[(.*)\], success = True", run.stdout)
     assert len(fits) == 2 and fits[0] == fits[1]
