@@ -60,7 +60,7 @@ def mgh_rows(problems):
         for problem in problems:
             for start, times in zip(sets.far_starts(problem), (1, 10, 100), strict=True):
                 x, success, _ = solvers[problem.name](start)
-                cost = np.sum(np.square(problem.fun(x, *problem.args))) / 2
+                cost = float((problem.fun(x, *problem.args) ** 2).sum()) / 2
                 reached += (arrived := sets.reaches_a_minimum(problem, cost))
                 if success and sets.is_improvable(polishers[problem.name], x, cost):
                     false.append(f"{problem.name} ×{times}")
