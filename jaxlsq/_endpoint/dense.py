@@ -30,8 +30,10 @@ from .point import (
     EndPoint,
     Precision,
     Rank,
+    acts_on_row,
     fallback_scale,
     flat_level,
+    is_local,
     release,
 )
 
@@ -44,6 +46,9 @@ _GAP = 30
 # Beside a pole, Newton's step is as short as beside a root. But there r·r″ exceeds r′² by this.
 _POLE = 1.25
 _SHRUNK = 30  # a sound second pass does not shorten the step by this factor
+# Where J is this near to singular, and the others make up for all of a parameter's term but the
+# second share of ‖r‖, only the model's tails determine that parameter.
+_NEARLY_NULL, _FAINT = 1e-3, 1e-4
 _SHARE = 0.1  # the entry of a unit vector from which a parameter has a part in it
 
 
@@ -57,6 +62,8 @@ class _Sums(NamedTuple):
     reduced: Array  # Jᵀr̂
     grad_error: Array  # a sample of the rounding error in Jᵀr
     second: Array  # S = Σr̂ᵢ∇²rᵢ
+    reached: Array  # how many rows each parameter acts on, if the model may saturate
+    rows: Array
 
 
 class _Spectrum(NamedTuple):
@@ -120,6 +127,10 @@ def _sum_rows(
         signs = random_signs(1, errors)
         sides = jnp.stack([residual, at_end, errors * signs, eps * residual * signs])
         grad, reduced, by_residual, by_jacobian = matmul(sides, jacobian)
+        reached = jnp.zeros_like(grad)
+        if objective.may_saturate:
+            largest = jnp.max(jnp.abs(jacobian), axis=0, keepdims=True)
+            reached = jnp.sum(acts_on_row(jacobian, largest, eps), axis=0)
         return _Sums(
             cost=value[0] if objective.scalar else squares / 2,
             squared_noise=noise,
@@ -129,6 +140,8 @@ def _sum_rows(
             grad_error=(by_residual + by_jacobian * np.resize([1, -1, -1], x.size).astype(x.dtype))
             / 2,
             second=rows.block.weighted_second_order(rows.x, at_end, mode),
+            reached=reached,
+            rows=jnp.full_like(squares, value.size),
         )
 
     factors, sums = factorize(objective, x, tally)
@@ -172,6 +185,11 @@ def _newton(
     is_pole = dot(diagonal(second) - _POLE * columns**2, jnp.where(free, x * x, 0)) > 0
     nullity, flats = (jnp.sum(flags.astype(x.dtype)) for flags in (svd.is_null, spectrum.is_flat))
     shares = jnp.abs(svd.vectors[1]) > _SHARE
+    singular = jnp.min(jnp.where(shares, svd.singular[1][:, None], 1), axis=0)
+    reach = jnp.where(columns > 0, sums.reached / sums.rows, 0)
+    is_faint = singular * jnp.abs(columns * x) <= _FAINT * jnp.sqrt(2 * jnp.abs(sums.cost))
+    is_confined = (singular <= svd.noise) | (is_faint & (singular <= _NEARLY_NULL))
+    is_confined &= free & is_local(reach) & objective.may_saturate
     is_smooth = jnp.all(jnp.isfinite(sums.second) | ~outer(free, free))
     point = EndPoint.blank(x)._replace(
         cost=sums.cost,
@@ -194,7 +212,7 @@ def _newton(
         is_indefinite=spectrum.curvatures[0] < -WEAK,
         response=jnp.where(acts, jnp.linalg.norm(inverse.half, axis=1), 0),
         is_resolved=objective.scalar | ((flats <= nullity) & _is_resolved(svd, spectrum, eps)),
-        rank=Rank(count(nullity), jnp.min(jnp.where(shares, svd.singular[1][:, None], 1), axis=0)),
+        rank=Rank(count(nullity), singular, reach, is_confined),
         is_null=_has_part(spectrum.directions, spectrum.is_flat),
     )
     return point._replace(is_resolved=point.is_resolved & is_smooth), inverse

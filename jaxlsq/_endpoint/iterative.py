@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import count, when, while_loop
+from .._base.indices import add_up, pick
 from .._base.linalg import dot, norm, random_signs, reciprocal
 from .._objectives.objective import Objective, half_square
 from .._objectives.products import (
@@ -35,7 +36,18 @@ from .operators import (
     excess,
     sparse_operators,
 )
-from .point import ENTRY_ROUNDINGS, WEAK, EndPoint, Precision, fallback_scale, flat_level, release
+from .point import (
+    ENTRY_ROUNDINGS,
+    WEAK,
+    EndPoint,
+    Precision,
+    Rank,
+    acts_on_row,
+    fallback_scale,
+    flat_level,
+    is_local,
+    release,
+)
 
 # Nested differences lose most digits, so their iterations end sooner than those on a factorization.
 _MAX_PRODUCTS, _MAX_PRECONDITIONED_PRODUCTS = 2000, 500
@@ -145,13 +157,20 @@ def _newton(
             free = release(last, objective.free(x, reduced), is_first, ~objective.on_bound(x))
         scale = balance_scale(second, operators, guess, samples)
         units = jnp.where(scale > 0, scale, guess)
-        moving, gauge = free, zeros
+        moving, gauge, rank = free, zeros, last.rank
         if normal is not None:
-            pin = lambda _: _pin_gauge(normal, x, free, second, scale)[1:]  # noqa: E731
-            pinned, gauge = when(
-                precision.may_pin & (is_twice | ~is_first), pin, (free & False, zeros)
+
+            def pin(_: tuple) -> tuple[Array, Array, Array]:
+                found, pinned, direction = _pin_gauge(normal, x, free, second, scale)
+                return pinned, direction, found.pinned
+
+            no_pins = free & False, zeros, free & False
+            pinned, gauge, is_dependent = when(
+                precision.may_pin & (is_twice | ~is_first), pin, no_pins
             )
             moving &= ~pinned
+            if objective.may_saturate:
+                rank = _sparse_rank(normal, free, is_dependent, gauge, eps)
 
         def is_enough(step: Array, decrement: Array) -> Array:
             asked = meets_given_tolerances(objective, x, size, reduced, scale, step * root)
@@ -187,6 +206,7 @@ def _newton(
             is_weak=is_weak | has_gauge,
             is_indefinite=found.is_negative,
             response=response,
+            rank=rank,
             # Without a factorization, ε bounds the curvature that can be told from a gauge's.
             is_resolved=(least > ENTRY_ROUNDINGS * eps)
             | (normal is not None or not is_coarse(eps)),
@@ -196,6 +216,8 @@ def _newton(
     def is_needed(carry: tuple[Array, EndPoint]) -> Array:
         passes, last = carry
         is_doubtful = last.is_weak | ~(last.decrement <= precision.plenty)
+        if normal is not None and objective.may_saturate:
+            is_doubtful |= jnp.any(is_local(last.rank.reach))
         return (passes == 0) | ((passes == 1) & (is_twice | (is_doubtful & precision.may_pin)))
 
     if normal is None and not is_twice:
@@ -213,6 +235,20 @@ def _pin_gauge(
         return jnp.abs(dot(v, second(v))) <= level * norm(scale * v) ** 2
 
     return pin_gauge(normal, x, free, is_flat)
+
+
+def _sparse_rank(
+    normal: SparseNormal, free: Array, is_dependent: Array, gauge: Array, eps: float
+) -> Rank:
+    """A parameter's reach is among the rows of its pattern. `gauge` is a null vector, or 0."""
+    columns, n = jnp.sqrt(normal.squares), free.size
+    acts = acts_on_row(normal.entries, pick(columns, normal.columns), eps)
+    reached, rows = (add_up(flags, normal.columns, n) for flags in (acts, jnp.ones_like(acts)))
+    reach, parts = jnp.where(rows > 0, reached / rows, 1), jnp.abs(columns * gauge)
+    is_idle = free & (columns == 0)
+    has_part = is_idle | (free & jnp.any(is_dependent) & (parts >= eps**0.5 * jnp.max(parts)))
+    nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
+    return Rank(nullity, jnp.ones_like(columns), reach, has_part & is_local(reach))
 
 
 def _system(

@@ -10,6 +10,7 @@ from .._base.control import count
 # A curvature below this share of JᵀJ's and S's own is too weak for the model to be trusted.
 WEAK = 0.01
 ENTRY_ROUNDINGS = 16  # in an entry of the gradient or of S
+_LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
 _NEAR, _NOISE_MARGIN = 0.01, 8  # times the cost and its noise: a decrement that is small
 
 
@@ -18,6 +19,9 @@ class Rank(NamedTuple):
 
     nullity: Array  # how many are rounding errors
     singular: Array  # the least that each parameter has a part in
+    # These two are 0 and false unless the model may saturate.
+    reach: Array  # the share of the rows on which each parameter acts
+    is_confined: Array  # it acts on few rows, where others all but stand in for it
 
 
 class EndPoint(NamedTuple):
@@ -44,9 +48,8 @@ class EndPoint(NamedTuple):
     is_symmetric: Array  # false if J had to be taken for Jᵀ, and is not
     nfev: Array
     njev: Array
-    # These two need a dense factorization.
-    rank: Rank
-    is_null: Array  # the parameters that have a part in a direction without any curvature
+    rank: Rank  # a sparse model knows no singular values, and one without matrices nothing
+    is_null: Array  # if dense, the parameters that have a part in a direction without curvature
 
     @staticmethod
     def blank(x: Array) -> "EndPoint":
@@ -60,7 +63,7 @@ class EndPoint(NamedTuple):
             **dict.fromkeys(("is_resolved", "is_symmetric"), ~no),
             **dict.fromkeys(("nfev", "njev"), count(0)),
             free=zeros == 0,
-            rank=Rank(count(0), zeros + 1),
+            rank=Rank(count(0), zeros + 1, zeros, zeros != 0),
             is_null=zeros != 0,
         )
 
@@ -72,6 +75,16 @@ class Precision(NamedTuple):
     zero_level: Array  # a residual is zero below this share of its row of |J||x|
     plenty: Array  # a decrement that no tolerance comes near, and that need not be found in full
     may_pin: Array  # whether a sparse problem's gauge is worth three more factorizations
+
+
+def acts_on_row(entries: Array, sizes: Array, eps: float) -> Array:
+    """1 for the entries of J whose squares count beside their columns' `sizes`, and else 0."""
+    return (jnp.abs(entries) > eps**0.5 * sizes).astype(entries.dtype)
+
+
+def is_local(reach: Array) -> Array:
+    """Whether a parameter that acts on this share of the rows may have saturated on the others."""
+    return reach <= _LOCAL
 
 
 def flat_level(eps: float) -> float:

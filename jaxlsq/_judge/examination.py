@@ -199,7 +199,7 @@ def _gather(
         is_on_kink=is_on_kink,
         is_degenerate=is_degenerate,
         idle=idle,
-        drifting=drifts | escaped,
+        drifting=drifts | escaped | refined.contracted,
         njev=kink.nfev,
     )
 
@@ -260,6 +260,7 @@ def _measure(
     mode = None if symmetric else form.derivatives.second
     # In float64, the iterations give out before rounding errors matter. So one point will do.
     is_single = not is_dense(method, task) and (symmetric or not is_coarse(form.eps))
+    is_alone = is_single and not (form.structure is not None and objective.may_saturate)
 
     no_inverse = Curvature.blank(x).inverse if hands_over(method, form) else None
 
@@ -270,14 +271,14 @@ def _measure(
             return point, no_inverse and inverse
         if not isinstance(objective, SparseObjective):
             return measure_matrix_free(objective, x, mode, precision, symmetric), None
-        normal = outcome.local_model.normal if is_single and outcome.local_model else None
+        normal = outcome.local_model.normal if is_alone and outcome.local_model else None
         assert normal is None or isinstance(normal, SparseNormal)
         return measure_sparse(objective, x, mode, precision, normal), None
 
     no = jnp.array(False)
-    if is_single:
+    if is_alone:
         point = when(wanted, lambda _: measure(x, no)[0], EndPoint.blank(x))
-        return Refined(x, point, None, is_steady=~no, is_settled=no, elsewhere=point.rank)
+        return Refined(x, point, None, ~no, no, point.rank, contracted=point.is_null)
 
     def is_level(point: EndPoint) -> Array:
         ceiling = jnp.maximum(allowance.at(x, point)[0], precision.plenty)
@@ -290,9 +291,10 @@ def _measure(
         return other, is_needed & (is_level(point) | outcome.halted)
 
     def is_promising(point: EndPoint) -> Array:
-        return is_level(point) | may_move
+        return (is_level(point) | may_move) & (not is_single)
 
-    return refine(measure, objective, x, may_move, is_promising, to_compare, wanted, no_inverse)
+    found = refine(measure, objective, x, may_move, is_promising, to_compare, wanted, no_inverse)
+    return found._replace(is_steady=~no, is_settled=no) if is_single else found
 
 
 def _may_round(method: Method, task: Task, outcome: Outcome) -> Array:

@@ -17,6 +17,7 @@ from .._endpoint.inverses import Inverse
 from .._endpoint.point import EndPoint, Rank
 from .._objectives.objective import Objective
 from .._objectives.tolerances import ROUNDINGS, resolution
+from .saturation import has_contracted, trials_to_widen, widened
 
 _MAX_POINTS = 10
 # A step that leaves a heavy row's valley is made good by the next. So the search outlasts this
@@ -34,6 +35,7 @@ class Refined(NamedTuple):
     is_steady: Array  # whether the model is the same at a neighbouring point
     is_settled: Array  # whether Newton's step is down to x's own rounding error
     elsewhere: Rank  # at the point to compare with, if one was needed, and else at x
+    contracted: Array  # the parameters of a part of the model that fits single points
 
 
 # What a visit is for: to find a better point, only to compare the model, or to compare the rank.
@@ -47,6 +49,7 @@ class _Search(NamedTuple):
     response: Array  # of the last point
     points: Array
     failures: Array  # in a row
+    comparisons: Array  # of the rank, so far
 
 
 def refine(
@@ -63,7 +66,8 @@ def refine(
 
     One loop visits every point, so that the model stands once in the program. `measure` takes a
     point and whether its rank is all that counts. `to_compare(x, point)` gives a last point to
-    visit, and whether to. `no_inverse` has the form of the inverse that `measure` gives.
+    visit, and whether to. Before it come those of `saturation`. `no_inverse` has the form of
+    the inverse that `measure` gives.
     """
     eps = objective.eps(x)
 
@@ -76,7 +80,7 @@ def refine(
         agrees = ~is_first & ~is_last & _agree(point, search.response)
         is_better = point.is_zero | ((search.purpose == _STEP) & _is_better(point, old.point, eps))
         is_better = is_first | (may_move & ~is_last & ~old.point.is_zero & is_better)
-        new = Refined(search.trial, point, inverse, agrees, is_settled, point.rank)
+        new = Refined(search.trial, point, inverse, agrees, is_settled, point.rank, old.contracted)
         best = select(is_better, new, old)
         spent = point.nfev + count(~is_first), point.njev + count(~is_first & may_move)
         best = best._replace(
@@ -97,15 +101,25 @@ def refine(
         )
         move = finite(point.step + jnp.where(is_settled, point.jitter, 0))
         other, compares = to_compare(best.x, best.point)
-        purpose = jnp.where(compares & ~is_last, _ELSEWHERE, _DONE)
+        comparisons, needed = search.comparisons + count(is_last), count(compares)
+        if objective.may_saturate:
+            rank = best.point.rank
+            trials = jnp.where(best.point.is_zero, 0, trials_to_widen(rank))
+            contracted = is_last & jnp.isfinite(point.cost) & has_contracted(rank, point.rank)
+            best = best._replace(contracted=contracted)
+            wider = widened(objective, best.x, rank, comparisons)
+            other = jnp.where(comparisons < trials, wider, other)
+            needed = jnp.where(jnp.any(contracted), 0, needed + trials)
+        purpose = jnp.where(comparisons < needed, _ELSEWHERE, _DONE)
         purpose = jnp.where(going, jnp.where(is_settled | ~may_move, _CHECK, _STEP), purpose)
         trial = jnp.where(going, objective.clip(search.trial + move), other)
-        return _Search(best, trial, count(purpose), point.response, search.points + 1, failures)
+        counts = search.points + 1, failures, comparisons
+        return _Search(best, trial, count(purpose), point.response, *counts)
 
     no, blank = jnp.array(False), EndPoint.blank(x)
-    best = Refined(x, blank, no_inverse, no, no, blank.rank)
+    best = Refined(x, blank, no_inverse, no, no, blank.rank, blank.is_null)
     purpose = jnp.where(wanted, _STEP, _DONE)
-    first = _Search(best, x, count(purpose), jnp.zeros_like(x), count(0), count(0))
+    first = _Search(best, x, count(purpose), jnp.zeros_like(x), count(0), count(0), count(0))
     return while_loop(lambda search: search.purpose != _DONE, visit, first).best
 
 

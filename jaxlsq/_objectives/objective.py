@@ -60,6 +60,7 @@ class Objective:
     _formula: Formula | None = None  # the same residual, if its columns are cheaper one by one
     _may_be_careful: bool = True
     _thorough: bool = True
+    _may_saturate: bool = True
 
     @property
     def box(self) -> Box | None:
@@ -75,6 +76,11 @@ class Objective:
     def thorough(self) -> bool:
         """False if no careful round will follow, so that a method should get as far as it can."""
         return self._thorough
+
+    @property
+    def may_saturate(self) -> bool:
+        """Whether `fun` holds a function whose slope can fade to nothing, as that of exp does."""
+        return self._may_saturate
 
     @property
     def reverse_mode(self) -> bool:

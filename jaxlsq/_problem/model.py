@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.control import vary
+from .._base.jaxprs import all_equations, names
 from .._base.linalg import SMALL_SYSTEM
 from .._base.pytrees import real_vector
 from .._batching.lanes import last_width, pool_width
@@ -30,6 +32,11 @@ from .._tracing.trace import Derivatives, Traced
 from .reweighting import reweighted_residual
 
 _BULK_ROWS = 2048  # from here on, fused kernels gain more than their launch costs
+# Those with an exponential tail, and those that may hide one.
+_SATURATING = names(
+    """bessel_i0e bessel_i1e black_box cosh erf erfc exp exp2 expm1 igamma igammac logistic pow
+    pure_callback regularized_incomplete_beta sinh tanh"""
+)
 
 
 class Functions(NamedTuple):
@@ -221,7 +228,7 @@ class Model:
             )
         objective = Objective(
             fun, jac, form.scalar, self.box, tolerances, form.eps, derivatives.reverse, form.m,
-            formula, not form.first_round_only, form.thorough,
+            formula, not form.first_round_only, form.thorough, _may_saturate(functions.fun.jaxpr),
         )  # fmt: skip
         if form.structure is None:
             return objective
@@ -230,6 +237,11 @@ class Model:
         if irls is not None and derivatives.reverse and derivatives.second == "fwd":
             reweighted = lambda x: irls(self._local(self.inside(x)))  # noqa: E731
         return SparseObjective(**vars(objective), structure=form.structure, reweighted=reweighted)
+
+
+@functools.lru_cache(maxsize=256)
+def _may_saturate(jaxpr: Any) -> bool:
+    return any(equation.primitive.name in _SATURATING for equation in all_equations(jaxpr))
 
 
 def in_bulk(tree: Any, flag: bool = True) -> Any:
