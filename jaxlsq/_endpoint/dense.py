@@ -26,6 +26,7 @@ from .factors import Decomposition, Factors, Rows, column_norms, decompose, fact
 from .inverses import Curvature, DenseInverse
 from .point import (
     ENTRY_ROUNDINGS,
+    NEARLY_NULL,
     WEAK,
     EndPoint,
     Precision,
@@ -33,6 +34,7 @@ from .point import (
     acts_on_row,
     fallback_scale,
     flat_level,
+    is_faint,
     is_local,
     release,
 )
@@ -46,9 +48,6 @@ _GAP = 30
 # Beside a pole, Newton's step is as short as beside a root. But there r·r″ exceeds r′² by this.
 _POLE = 1.25
 _SHRUNK = 30  # a sound second pass does not shorten the step by this factor
-# Where J is this near to singular, and the others make up for all of a parameter's term but the
-# second share of ‖r‖, only the model's tails determine that parameter.
-_NEARLY_NULL, _FAINT = 1e-3, 1e-4
 _SHARE = 0.1  # the entry of a unit vector from which a parameter has a part in it
 
 
@@ -184,12 +183,6 @@ def _newton(
     scale, weakest = jnp.where(acts, jnp.hypot(columns, bend), 0), spectrum.directions[:, 0]
     is_pole = dot(diagonal(second) - _POLE * columns**2, jnp.where(free, x * x, 0)) > 0
     nullity, flats = (jnp.sum(flags.astype(x.dtype)) for flags in (svd.is_null, spectrum.is_flat))
-    shares = jnp.abs(svd.vectors[1]) > _SHARE
-    singular = jnp.min(jnp.where(shares, svd.singular[1][:, None], 1), axis=0)
-    reach = jnp.where(columns > 0, sums.reached / sums.rows, 0)
-    is_faint = singular * jnp.abs(columns * x) <= _FAINT * jnp.sqrt(2 * jnp.abs(sums.cost))
-    is_confined = (singular <= svd.noise) | (is_faint & (singular <= _NEARLY_NULL))
-    is_confined &= free & is_local(reach) & objective.may_saturate
     is_smooth = jnp.all(jnp.isfinite(sums.second) | ~outer(free, free))
     point = EndPoint.blank(x)._replace(
         cost=sums.cost,
@@ -212,10 +205,20 @@ def _newton(
         is_indefinite=spectrum.curvatures[0] < -WEAK,
         response=jnp.where(acts, jnp.linalg.norm(inverse.half, axis=1), 0),
         is_resolved=objective.scalar | ((flats <= nullity) & _is_resolved(svd, spectrum, eps)),
-        rank=Rank(count(nullity), singular, reach, is_confined),
+        rank=_rank(objective, svd, sums, columns * x, free),
         is_null=_has_part(spectrum.directions, spectrum.is_flat),
     )
     return point._replace(is_resolved=point.is_resolved & is_smooth), inverse
+
+
+def _rank(objective: Objective, svd: Decomposition, sums: _Sums, terms: Array, free: Array) -> Rank:
+    """`terms` are the parameters times their columns' norms."""
+    shares = jnp.abs(svd.vectors) > _SHARE
+    plain, light = jnp.min(jnp.where(shares, svd.singular[:, :, None], 1), axis=1)
+    nullity = count(jnp.sum(svd.is_null.astype(terms.dtype)))
+    reach = sums.reached / sums.rows
+    is_loose = (light <= svd.noise) | (is_faint(plain, terms, sums.cost) & (light <= NEARLY_NULL))
+    return Rank(nullity, light, reach, free & is_loose & is_local(reach) & objective.may_saturate)
 
 
 def _tidy(second: Array, columns: Array, free: Array) -> Array:

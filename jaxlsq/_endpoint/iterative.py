@@ -38,6 +38,7 @@ from .operators import (
 )
 from .point import (
     ENTRY_ROUNDINGS,
+    NEARLY_NULL,
     WEAK,
     EndPoint,
     Precision,
@@ -45,6 +46,7 @@ from .point import (
     acts_on_row,
     fallback_scale,
     flat_level,
+    is_faint,
     is_local,
     release,
 )
@@ -157,20 +159,18 @@ def _newton(
             free = release(last, objective.free(x, reduced), is_first, ~objective.on_bound(x))
         scale = balance_scale(second, operators, guess, samples)
         units = jnp.where(scale > 0, scale, guess)
-        moving, gauge, rank = free, zeros, last.rank
+        moving, gauge, is_dependent = free, zeros, free & False
         if normal is not None:
 
             def pin(_: tuple) -> tuple[Array, Array, Array]:
                 found, pinned, direction = _pin_gauge(normal, x, free, second, scale)
                 return pinned, direction, found.pinned
 
-            no_pins = free & False, zeros, free & False
+            no_pins = free & False, zeros, is_dependent
             pinned, gauge, is_dependent = when(
                 precision.may_pin & (is_twice | ~is_first), pin, no_pins
             )
             moving &= ~pinned
-            if objective.may_saturate:
-                rank = _sparse_rank(normal, free, is_dependent, gauge, eps)
 
         def is_enough(step: Array, decrement: Array) -> Array:
             asked = meets_given_tolerances(objective, x, size, reduced, scale, step * root)
@@ -192,6 +192,9 @@ def _newton(
         if operators.samples is not None:
             sides = jnp.where(moving[None, :], operators.samples, 0)
             response, jitter = jax.lax.map(system.precondition, sides)
+        if normal is not None and objective.may_saturate:
+            spread = system.precondition(system.seed)
+            last = _with_rank(last, normal, x, free, is_dependent, gauge, spread, eps)
         return last._replace(
             grad=reduced,
             free=free,
@@ -206,7 +209,6 @@ def _newton(
             is_weak=is_weak | has_gauge,
             is_indefinite=found.is_negative,
             response=response,
-            rank=rank,
             # Without a factorization, ε bounds the curvature that can be told from a gauge's.
             is_resolved=(least > ENTRY_ROUNDINGS * eps)
             | (normal is not None or not is_coarse(eps)),
@@ -237,18 +239,33 @@ def _pin_gauge(
     return pin_gauge(normal, x, free, is_flat)
 
 
-def _sparse_rank(
-    normal: SparseNormal, free: Array, is_dependent: Array, gauge: Array, eps: float
-) -> Rank:
-    """A parameter's reach is among the rows of its pattern. `gauge` is a null vector, or 0."""
-    columns, n = jnp.sqrt(normal.squares), free.size
+def _with_rank(
+    point: EndPoint,
+    normal: SparseNormal,
+    x: Array,
+    free: Array,
+    is_dependent: Array,
+    gauge: Array,
+    spread: Array,
+    eps: float,
+) -> EndPoint:
+    """The rank, from the parameters that were found dependent and from a null vector or 0.
+
+    `spread` is a sample of (JᵀJ)⁻¹ᐟ². A parameter's reach is among the rows of its pattern.
+    """
+    columns = jnp.sqrt(normal.squares)
     acts = acts_on_row(normal.entries, pick(columns, normal.columns), eps)
-    reached, rows = (add_up(flags, normal.columns, n) for flags in (acts, jnp.ones_like(acts)))
-    reach, parts = jnp.where(rows > 0, reached / rows, 1), jnp.abs(columns * gauge)
-    is_idle = free & (columns == 0)
-    has_part = is_idle | (free & jnp.any(is_dependent) & (parts >= eps**0.5 * jnp.max(parts)))
+    reached, rows = (add_up(flags, normal.columns, x.size) for flags in (acts, jnp.ones_like(acts)))
+    reach, is_idle = jnp.where(rows > 0, reached / rows, 1), free & (columns == 0)
+    parts, singular = jnp.abs(columns * gauge), 1 / jnp.abs(columns * spread)
+    is_null = parts > eps**0.5 * jnp.max(parts)
+    is_loose = is_faint(singular, columns * x, point.cost) & (singular <= NEARLY_NULL)
+    # Where S has spoiled the null vector, any parameter may have a part in it.
+    is_loose |= is_idle | is_null | (jnp.any(is_dependent) & ~jnp.any(is_null))
+    is_confined = free & is_loose & is_local(reach)
     nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
-    return Rank(nullity, jnp.ones_like(columns), reach, has_part & is_local(reach))
+    rank = Rank(nullity, jnp.where(is_confined, jnp.fmin(singular, 1), 1), reach, is_confined)
+    return point._replace(rank=rank, is_null=is_null)
 
 
 def _system(

@@ -11,6 +11,8 @@ from .._base.control import count
 WEAK = 0.01
 ENTRY_ROUNDINGS = 16  # in an entry of the gradient or of S
 _LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
+_FAINT = 1e-4  # of ‖r‖: a change that alters the cost by less than a stall may leave
+NEARLY_NULL = 0.01  # a singular value above this is faint only for a parameter near 0
 _NEAR, _NOISE_MARGIN = 0.01, 8  # times the cost and its noise: a decrement that is small
 
 
@@ -48,8 +50,8 @@ class EndPoint(NamedTuple):
     is_symmetric: Array  # false if J had to be taken for Jᵀ, and is not
     nfev: Array
     njev: Array
-    rank: Rank  # a sparse model knows no singular values, and one without matrices nothing
-    is_null: Array  # if dense, the parameters that have a part in a direction without curvature
+    rank: Rank  # from a dense factorization, or from a sparse one if the model may saturate
+    is_null: Array  # the parameters that have a part in a direction without curvature
 
     @staticmethod
     def blank(x: Array) -> "EndPoint":
@@ -85,6 +87,11 @@ def acts_on_row(entries: Array, sizes: Array, eps: float) -> Array:
 def is_local(reach: Array) -> Array:
     """Whether a parameter that acts on this share of the rows may have saturated on the others."""
     return reach <= _LOCAL
+
+
+def is_faint(singular: Array, term: Array, cost: Array) -> Array:
+    """Whether the others can make up for so much of a parameter's `term` that little shows in r."""
+    return singular * jnp.abs(term) <= _FAINT * jnp.sqrt(2 * jnp.abs(cost))
 
 
 def flat_level(eps: float) -> float:

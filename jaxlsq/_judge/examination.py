@@ -260,7 +260,8 @@ def _measure(
     mode = None if symmetric else form.derivatives.second
     # In float64, the iterations give out before rounding errors matter. So one point will do.
     is_single = not is_dense(method, task) and (symmetric or not is_coarse(form.eps))
-    is_alone = is_single and not (form.structure is not None and objective.may_saturate)
+    has_rank = is_dense(method, task) or (form.structure is not None and objective.may_saturate)
+    is_alone = is_single and not has_rank
 
     no_inverse = Curvature.blank(x).inverse if hands_over(method, form) else None
 
@@ -285,9 +286,9 @@ def _measure(
         return point.is_zero | (point.decrement <= ceiling)
 
     def to_compare(x: Array, point: EndPoint) -> tuple[Array, Array]:
-        if not is_dense(method, task) or form.scalar:
+        if not has_rank or form.scalar:
             return x, no
-        other, is_needed = point_to_compare(objective, x, task.x0, point)
+        other, is_needed = point_to_compare(objective, x, task.x0, point, is_dense(method, task))
         return other, is_needed & (is_level(point) | outcome.halted)
 
     def is_promising(point: EndPoint) -> Array:

@@ -102,11 +102,12 @@ def _has_grown(x: Array, x0: Array, point: EndPoint, eps: float) -> Array:
 
 
 def point_to_compare(
-    objective: Objective, x: Array, x0: Array, point: EndPoint
+    objective: Objective, x: Array, x0: Array, point: EndPoint, is_dense: bool
 ) -> tuple[Array, Array]:
     """Where to take one more Jacobian for `compare_rank`, and whether that is needed.
 
-    It is the start if x has grown far beyond that, and else a generic point near x.
+    It is the start if x has grown far beyond that, and else a generic point near x. A sparse
+    model costs too much to take the second for every gauge.
     """
     has_grown = _has_grown(x, x0, point, objective.eps(x))
     # A parameter at 0 moves by as much as changes the residual by its own size.
@@ -116,7 +117,7 @@ def point_to_compare(
     nearby = generic_point(objective, x, jnp.minimum(natural, 1), point.free, has_merged)
     start = jnp.where(point.free & ~objective.on_bound(x0), x0, x)
     other = jnp.where(jnp.any(has_grown), start, nearby)
-    return other, jnp.any(has_grown | point.is_null)
+    return other, jnp.any(has_grown | (point.is_null & is_dense))
 
 
 def compare_rank(

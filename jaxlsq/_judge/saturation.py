@@ -16,7 +16,7 @@ from .._objectives.objective import Objective
 _FACTORS = np.array([1e2, 1e-2, 4, 1 / 4, 1e4, 1e-4])
 _MOST_SUSPECTS = 8  # each costs a Jacobian for each factor, in vain if there is a gauge
 _WIDER = 1.2  # the growth of a column's reach that is more than a row at its fringe
-_REGAINED = 100  # the growth of a singular value that is small, but no rounding error
+_REGAINED = 10  # the growth of a singular value that is small, but no rounding error
 _TO_BOUND = 0.9  # of the way: on the bound, a parameter would no longer count for the rank
 
 
