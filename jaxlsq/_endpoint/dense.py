@@ -26,18 +26,15 @@ from .factors import Decomposition, Factors, Rows, column_norms, decompose, fact
 from .inverses import Curvature, DenseInverse
 from .point import (
     ENTRY_ROUNDINGS,
-    NEARLY_NULL,
+    SHARE,
     WEAK,
     EndPoint,
     Precision,
-    Rank,
-    acts_on_row,
     fallback_scale,
     flat_level,
-    is_faint,
-    is_local,
     release,
 )
+from .rank import count_rows, dense_rank
 
 # H can be inverted while ε times the condition number of J stays below this: each step of
 # iterative refinement then gains a digit or more.
@@ -48,7 +45,6 @@ _GAP = 30
 # Beside a pole, Newton's step is as short as beside a root. But there r·r″ exceeds r′² by this.
 _POLE = 1.25
 _SHRUNK = 30  # a sound second pass does not shorten the step by this factor
-_SHARE = 0.1  # the entry of a unit vector from which a parameter has a part in it
 
 
 class _Sums(NamedTuple):
@@ -61,8 +57,7 @@ class _Sums(NamedTuple):
     reduced: Array  # Jᵀr̂
     grad_error: Array  # a sample of the rounding error in Jᵀr
     second: Array  # S = Σr̂ᵢ∇²rᵢ
-    reached: Array  # how many rows each parameter acts on, if the model may saturate
-    rows: Array
+    rows: Array  # how many each parameter acts on, from `count_rows`
 
 
 class _Spectrum(NamedTuple):
@@ -126,10 +121,6 @@ def _sum_rows(
         signs = random_signs(1, errors)
         sides = jnp.stack([residual, at_end, errors * signs, eps * residual * signs])
         grad, reduced, by_residual, by_jacobian = matmul(sides, jacobian)
-        reached = jnp.zeros_like(grad)
-        if objective.may_saturate:
-            largest = jnp.max(jnp.abs(jacobian), axis=0, keepdims=True)
-            reached = jnp.sum(acts_on_row(jacobian, largest, eps), axis=0)
         return _Sums(
             cost=value[0] if objective.scalar else squares / 2,
             squared_noise=noise,
@@ -139,8 +130,7 @@ def _sum_rows(
             grad_error=(by_residual + by_jacobian * np.resize([1, -1, -1], x.size).astype(x.dtype))
             / 2,
             second=rows.block.weighted_second_order(rows.x, at_end, mode),
-            reached=reached,
-            rows=jnp.full_like(squares, value.size),
+            rows=count_rows(objective, jacobian, jnp.max(jnp.abs(jacobian), axis=0)),
         )
 
     factors, sums = factorize(objective, x, tally)
@@ -205,20 +195,10 @@ def _newton(
         is_indefinite=spectrum.curvatures[0] < -WEAK,
         response=jnp.where(acts, jnp.linalg.norm(inverse.half, axis=1), 0),
         is_resolved=objective.scalar | ((flats <= nullity) & _is_resolved(svd, spectrum, eps)),
-        rank=_rank(objective, svd, sums, columns * x, free),
+        rank=dense_rank(svd, sums.rows, columns * x, sums.cost, free),
         is_null=_has_part(spectrum.directions, spectrum.is_flat),
     )
     return point._replace(is_resolved=point.is_resolved & is_smooth), inverse
-
-
-def _rank(objective: Objective, svd: Decomposition, sums: _Sums, terms: Array, free: Array) -> Rank:
-    """`terms` are the parameters times their columns' norms."""
-    shares = jnp.abs(svd.vectors) > _SHARE
-    plain, light = jnp.min(jnp.where(shares, svd.singular[:, :, None], 1), axis=1)
-    nullity = count(jnp.sum(svd.is_null.astype(terms.dtype)))
-    reach = sums.reached / sums.rows
-    is_loose = (light <= svd.noise) | (is_faint(plain, terms, sums.cost) & (light <= NEARLY_NULL))
-    return Rank(nullity, light, reach, free & is_loose & is_local(reach) & objective.may_saturate)
 
 
 def _tidy(second: Array, columns: Array, free: Array) -> Array:
@@ -273,4 +253,4 @@ def _is_resolved(svd: Decomposition, spectrum: _Spectrum, eps: float) -> Array:
 
 def _has_part(directions: Array, chosen: Array) -> Array:
     lengths = jnp.linalg.norm(directions, axis=0)
-    return jnp.any(chosen[None, :] & (jnp.abs(directions) > _SHARE * lengths[None, :]), axis=1)
+    return jnp.any(chosen[None, :] & (jnp.abs(directions) > SHARE * lengths[None, :]), axis=1)

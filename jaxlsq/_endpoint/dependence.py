@@ -29,7 +29,8 @@ from .._base.linalg import (
 from .._objectives.objective import Objective
 from .._objectives.products import random_vector
 from .factors import equilibrate
-from .point import ENTRY_ROUNDINGS, acts_on_row, is_local
+from .point import ENTRY_ROUNDINGS
+from .rank import count_rows, is_local, reach_of
 
 LEAST_PIVOT = 100  # times ε: below this, Cholesky's method has not two digits left
 # The share of x by which a generic point differs from it. Terms that have merged, as two
@@ -114,13 +115,9 @@ def is_gauge(objective: Objective, points: Array, is_dependent: Array, free: Arr
             weights = equilibrate(terms) ** 2
             return dot(weights, image**2 - (ENTRY_ROUNDINGS * eps * terms) ** 2)
 
-        def reached(jacobian: Array) -> tuple[Array, Array]:
-            rows = jnp.full_like(jacobian, len(jacobian), shape=())
-            return jnp.sum(acts_on_row(jacobian, columns[None, :], eps), axis=0), rows
-
         # Columns that have faded on most rows may be dependent only for that reason.
-        if objective.may_saturate:
-            holds &= ~jnp.any(is_dependent & is_local(jnp.divide(*over_rows(reached))))
+        rows = over_rows(lambda jacobian: count_rows(objective, jacobian, columns))
+        holds &= ~jnp.any(is_dependent & is_local(reach_of(rows)))
         # A column of zeros is no gauge's: its parameter may act elsewhere, as on a plateau.
         return holds & (over_rows(excess) < 0) & jnp.all(~free | (units > 0))
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.control import count, when, while_loop
-from .._base.indices import add_up, pick
 from .._base.linalg import dot, norm, random_signs, reciprocal
 from .._objectives.objective import Objective, half_square
 from .._objectives.products import (
@@ -36,35 +35,19 @@ from .operators import (
     excess,
     sparse_operators,
 )
-from .point import (
-    ENTRY_ROUNDINGS,
-    NEARLY_NULL,
-    WEAK,
-    EndPoint,
-    Precision,
-    Rank,
-    acts_on_row,
-    fallback_scale,
-    flat_level,
-    is_faint,
-    is_local,
-    release,
-)
+from .point import ENTRY_ROUNDINGS, WEAK, EndPoint, Precision, fallback_scale, flat_level, release
+from .rank import is_local, sparse_rank
 
 # Nested differences lose most digits, so their iterations end sooner than those on a factorization.
 _MAX_PRODUCTS, _MAX_PRECONDITIONED_PRODUCTS = 2000, 500
 
 
 def measure_sparse(
-    objective: SparseObjective,
-    x: Array,
-    mode: str | None,
-    precision: Precision,
-    normal: SparseNormal | None,
+    objective: SparseObjective, x: Array, mode: str | None, precision: Precision
 ) -> EndPoint:
-    """The model at x. `normal` is JᵀJ there, if it is at hand."""
+    """The model at x."""
     eps, size = objective.eps(x), precision.size
-    residual, normal = objective.normal(x) if normal is None else (objective.residual(x), normal)
+    residual, normal = objective.normal(x)
     absolute = dataclasses.replace(normal, entries=jnp.abs(normal.entries))
     magnitudes = absolute.forward(jnp.abs(x))
     point = EndPoint.blank(x)._replace(
@@ -192,9 +175,12 @@ def _newton(
         if operators.samples is not None:
             sides = jnp.where(moving[None, :], operators.samples, 0)
             response, jitter = jax.lax.map(system.precondition, sides)
-        if normal is not None and objective.may_saturate:
+        if normal is not None:
             spread = system.precondition(system.seed)
-            last = _with_rank(last, normal, x, free, is_dependent, gauge, spread, eps)
+            pins = is_dependent, gauge
+            rank, is_null = sparse_rank(objective, normal, x, last.cost, free, pins, spread)
+            # Some points of a bundle always leave for infinity, and cost J their rank.
+            last = last._replace(rank=rank, is_null=is_null & objective.may_saturate)
         return last._replace(
             grad=reduced,
             free=free,
@@ -218,8 +204,8 @@ def _newton(
     def is_needed(carry: tuple[Array, EndPoint]) -> Array:
         passes, last = carry
         is_doubtful = last.is_weak | ~(last.decrement <= precision.plenty)
-        if normal is not None and objective.may_saturate:
-            is_doubtful |= jnp.any(is_local(last.rank.reach))
+        is_dwarfed = is_local(last.rank.reach) & (excess(last.scale, operators) > 0)
+        is_doubtful |= jnp.any(last.rank.is_confined | is_dwarfed)
         return (passes == 0) | ((passes == 1) & (is_twice | (is_doubtful & precision.may_pin)))
 
     if normal is None and not is_twice:
@@ -237,35 +223,6 @@ def _pin_gauge(
         return jnp.abs(dot(v, second(v))) <= level * norm(scale * v) ** 2
 
     return pin_gauge(normal, x, free, is_flat)
-
-
-def _with_rank(
-    point: EndPoint,
-    normal: SparseNormal,
-    x: Array,
-    free: Array,
-    is_dependent: Array,
-    gauge: Array,
-    spread: Array,
-    eps: float,
-) -> EndPoint:
-    """The rank, from the parameters that were found dependent and from a null vector or 0.
-
-    `spread` is a sample of (JᵀJ)⁻¹ᐟ². A parameter's reach is among the rows of its pattern.
-    """
-    columns = jnp.sqrt(normal.squares)
-    acts = acts_on_row(normal.entries, pick(columns, normal.columns), eps)
-    reached, rows = (add_up(flags, normal.columns, x.size) for flags in (acts, jnp.ones_like(acts)))
-    reach, is_idle = jnp.where(rows > 0, reached / rows, 1), free & (columns == 0)
-    parts, singular = jnp.abs(columns * gauge), 1 / jnp.abs(columns * spread)
-    is_null = parts > eps**0.5 * jnp.max(parts)
-    is_loose = is_faint(singular, columns * x, point.cost) & (singular <= NEARLY_NULL)
-    # Where S has spoiled the null vector, any parameter may have a part in it.
-    is_loose |= is_idle | is_null | (jnp.any(is_dependent) & ~jnp.any(is_null))
-    is_confined = free & is_loose & is_local(reach)
-    nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
-    rank = Rank(nullity, jnp.where(is_confined, jnp.fmin(singular, 1), 1), reach, is_confined)
-    return point._replace(rank=rank, is_null=is_null)
 
 
 def _system(

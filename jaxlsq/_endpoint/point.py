@@ -10,9 +10,7 @@ from .._base.control import count
 # A curvature below this share of JᵀJ's and S's own is too weak for the model to be trusted.
 WEAK = 0.01
 ENTRY_ROUNDINGS = 16  # in an entry of the gradient or of S
-_LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
-_FAINT = 1e-4  # of ‖r‖: a change that alters the cost by less than a stall may leave
-NEARLY_NULL = 0.01  # a singular value above this is faint only for a parameter near 0
+SHARE = 0.1  # the entry of a unit vector from which a parameter has a part in it
 _NEAR, _NOISE_MARGIN = 0.01, 8  # times the cost and its noise: a decrement that is small
 
 
@@ -21,9 +19,13 @@ class Rank(NamedTuple):
 
     nullity: Array  # how many are rounding errors
     singular: Array  # the least that each parameter has a part in
-    # These two are 0 and false unless the model may saturate.
     reach: Array  # the share of the rows on which each parameter acts
     is_confined: Array  # it acts on few rows, where others all but stand in for it
+
+    @staticmethod
+    def blank(x: Array) -> "Rank":
+        ones = jnp.ones_like(x)
+        return Rank(count(0), ones, ones, ones == 0)
 
 
 class EndPoint(NamedTuple):
@@ -50,7 +52,7 @@ class EndPoint(NamedTuple):
     is_symmetric: Array  # false if J had to be taken for Jᵀ, and is not
     nfev: Array
     njev: Array
-    rank: Rank  # from a dense factorization, or from a sparse one if the model may saturate
+    rank: Rank  # of all of J if the model is dense. The others know less, or nothing
     is_null: Array  # the parameters that have a part in a direction without curvature
 
     @staticmethod
@@ -65,7 +67,7 @@ class EndPoint(NamedTuple):
             **dict.fromkeys(("is_resolved", "is_symmetric"), ~no),
             **dict.fromkeys(("nfev", "njev"), count(0)),
             free=zeros == 0,
-            rank=Rank(count(0), zeros + 1, zeros, zeros != 0),
+            rank=Rank.blank(x),
             is_null=zeros != 0,
         )
 
@@ -77,21 +79,6 @@ class Precision(NamedTuple):
     zero_level: Array  # a residual is zero below this share of its row of |J||x|
     plenty: Array  # a decrement that no tolerance comes near, and that need not be found in full
     may_pin: Array  # whether a sparse problem's gauge is worth three more factorizations
-
-
-def acts_on_row(entries: Array, sizes: Array, eps: float) -> Array:
-    """1 for the entries of J whose squares count beside their columns' `sizes`, and else 0."""
-    return (jnp.abs(entries) > eps**0.5 * sizes).astype(entries.dtype)
-
-
-def is_local(reach: Array) -> Array:
-    """Whether a parameter that acts on this share of the rows may have saturated on the others."""
-    return reach <= _LOCAL
-
-
-def is_faint(singular: Array, term: Array, cost: Array) -> Array:
-    """Whether the others can make up for so much of a parameter's `term` that little shows in r."""
-    return singular * jnp.abs(term) <= _FAINT * jnp.sqrt(2 * jnp.abs(cost))
 
 
 def flat_level(eps: float) -> float:

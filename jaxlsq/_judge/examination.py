@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import when
+from .._base.control import count, when
 from .._base.linalg import dot
 from .._endpoint.dense import measure_dense
 from .._endpoint.inverses import Curvature, Inverse
 from .._endpoint.iterative import measure_matrix_free, measure_sparse
 from .._endpoint.point import EndPoint, Precision
+from .._endpoint.rank import rank_of_few
 from .._objectives.sparse import SparseObjective
 from .._objectives.tolerances import (
     DRIFT,
@@ -20,7 +21,6 @@ from .._objectives.tolerances import (
     meets_given_tolerances,
     resolution,
 )
-from .._sparse.normal import SparseNormal
 from .._status import Status
 from ..methods._base import Method, avoids_matrices, by_differences
 from .facts import Finding, Outcome, Task, cut_short, first_of, hands_over
@@ -260,25 +260,36 @@ def _measure(
     mode = None if symmetric else form.derivatives.second
     # In float64, the iterations give out before rounding errors matter. So one point will do.
     is_single = not is_dense(method, task) and (symmetric or not is_coarse(form.eps))
-    has_rank = is_dense(method, task) or (form.structure is not None and objective.may_saturate)
-    is_alone = is_single and not has_rank
+    # Without a J, its rank takes long to compile, which only a model that may saturate repays.
+    has_rank = is_dense(method, task) or form.structure is not None
+    has_rank |= objective.may_saturate and objective.jac == "fwd" and not (symmetric or form.scalar)
 
     no_inverse = Curvature.blank(x).inverse if hands_over(method, form) else None
 
-    def measure(x: Array, is_rank_only: Array) -> tuple[EndPoint, Inverse | None]:
+    def without_matrices(x: Array, is_rank_only: Array, best: EndPoint) -> EndPoint:
+        if not has_rank:
+            return measure_matrix_free(objective, x, mode, precision, symmetric)
+
+        def anew(_: EndPoint) -> EndPoint:
+            return measure_matrix_free(objective, x, mode, precision, symmetric)
+
+        point = when(~is_rank_only, anew, best._replace(nfev=count(0), njev=count(0)))
+        parts = jnp.where(point.scale > 0, jnp.abs(point.scale * point.weakest), x != 0)
+        rank, is_null = rank_of_few(objective, x, parts, point.free)
+        return point._replace(rank=rank, is_null=is_null)
+
+    def measure(x: Array, is_rank_only: Array, best: EndPoint) -> tuple[EndPoint, Inverse | None]:
         if is_dense(method, task):
             passes = jnp.where(is_rank_only, 1, 2)
             point, inverse = measure_dense(objective, x, mode, precision, passes)
             return point, no_inverse and inverse
         if not isinstance(objective, SparseObjective):
-            return measure_matrix_free(objective, x, mode, precision, symmetric), None
-        normal = outcome.local_model.normal if is_alone and outcome.local_model else None
-        assert normal is None or isinstance(normal, SparseNormal)
-        return measure_sparse(objective, x, mode, precision, normal), None
+            return without_matrices(x, is_rank_only, best), None
+        return measure_sparse(objective, x, mode, precision), None
 
     no = jnp.array(False)
-    if is_alone:
-        point = when(wanted, lambda _: measure(x, no)[0], EndPoint.blank(x))
+    if is_single and not has_rank:
+        point = when(wanted, lambda blank: measure(x, no, blank)[0], EndPoint.blank(x))
         return Refined(x, point, None, ~no, no, point.rank, contracted=point.is_null)
 
     def is_level(point: EndPoint) -> Array:

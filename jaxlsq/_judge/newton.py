@@ -53,7 +53,7 @@ class _Search(NamedTuple):
 
 
 def refine(
-    measure: Callable[[Array, Array], tuple[EndPoint, Inverse | None]],
+    measure: Callable[[Array, Array, EndPoint], tuple[EndPoint, Inverse | None]],
     objective: Objective,
     x: Array,
     may_move: Array,
@@ -65,15 +65,15 @@ def refine(
     """Measure x, and go on from there while the best point `is_promising`.
 
     One loop visits every point, so that the model stands once in the program. `measure` takes a
-    point and whether its rank is all that counts. `to_compare(x, point)` gives a last point to
-    visit, and whether to. Before it come those of `saturation`. `no_inverse` has the form of
-    the inverse that `measure` gives.
+    point, whether its rank is all that counts, and the best model so far. After the search come
+    the points of `saturation`. `to_compare(x, point)` gives a last one, and whether to visit it.
+    `no_inverse` has the form of the inverse that `measure` gives.
     """
     eps = objective.eps(x)
 
     def visit(search: _Search) -> _Search:
         old, is_first, is_last = search.best, search.points == 0, search.purpose == _ELSEWHERE
-        point, inverse = measure(search.trial, is_last)
+        point, inverse = measure(search.trial, is_last, old.point)
         length, size = (norm(point.light_scale * v) for v in (point.step, search.trial))
         grain = _SETTLED * norm(point.light_scale * point.jitter)
         is_settled = point.is_zero | (length <= grain) | is_negligible(point, search.trial, eps)
@@ -101,15 +101,13 @@ def refine(
         )
         move = finite(point.step + jnp.where(is_settled, point.jitter, 0))
         other, compares = to_compare(best.x, best.point)
-        comparisons, needed = search.comparisons + count(is_last), count(compares)
-        if objective.may_saturate:
-            rank = best.point.rank
-            trials = jnp.where(best.point.is_zero, 0, trials_to_widen(rank))
-            contracted = is_last & jnp.isfinite(point.cost) & has_contracted(rank, point.rank)
-            best = best._replace(contracted=contracted)
-            wider = widened(objective, best.x, rank, comparisons)
-            other = jnp.where(comparisons < trials, wider, other)
-            needed = jnp.where(jnp.any(contracted), 0, needed + trials)
+        rank, comparisons = best.point.rank, search.comparisons + count(is_last)
+        contracted = is_last & jnp.isfinite(point.cost) & has_contracted(rank, point.rank)
+        best = best._replace(contracted=contracted)
+        trials = jnp.where(best.point.is_zero, 0, trials_to_widen(rank))
+        wider = widened(objective, best.x, rank, comparisons)
+        other = jnp.where(comparisons < trials, wider, other)
+        needed = jnp.where(jnp.any(contracted), 0, trials + count(compares))
         purpose = jnp.where(comparisons < needed, _ELSEWHERE, _DONE)
         purpose = jnp.where(going, jnp.where(is_settled | ~may_move, _CHECK, _STEP), purpose)
         trial = jnp.where(going, objective.clip(search.trial + move), other)

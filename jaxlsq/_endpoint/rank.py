@@ -1,0 +1,113 @@
+"""The rank of J, and the parameters that may have lost theirs by acting on too few rows."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.control import count
+from .._base.indices import add_up, pick
+from .._base.linalg import dot
+from .._objectives.objective import Objective
+from .._objectives.rowwise import RowwiseObjective
+from .._sparse.normal import SparseNormal
+from .factors import Decomposition, Rows, column_norms, decompose, factorize
+from .point import SHARE, Rank
+
+_LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
+_FAINT = 1e-4  # of ‖r‖: a change that alters the cost by less than a stall may leave
+_NEARLY_NULL = 0.01  # a singular value above this is faint only for a parameter near 0
+_FEW = 6  # parameters: as many as a skewed peak has, and the floor under it
+
+
+def _row_flags(objective: Objective, entries: Array, sizes: Array) -> Array:
+    """1 for the entries of J that count beside their columns' sizes, and for those that might.
+
+    A tail that is not exponential never reaches 0, so there a 0 is part of J's pattern.
+    """
+    acts = jnp.abs(entries) > objective.eps(entries) ** 0.5 * sizes
+    return jnp.stack([acts, (entries != 0) | objective.may_saturate]).astype(entries.dtype)
+
+
+def count_rows(objective: Objective, jacobian: Array, sizes: Array) -> Array:
+    """For each column, how many rows it acts on, and how many it might."""
+    return jnp.sum(_row_flags(objective, jacobian, sizes[None, :]), axis=1)
+
+
+def reach_of(rows: Array) -> Array:
+    """The share of the rows that a parameter acts on, from the sums of `count_rows`."""
+    return jnp.where(rows[1] > 0, rows[0] / rows[1], 1)
+
+
+def is_local(reach: Array) -> Array:
+    """Whether a parameter with this reach may have saturated on the other rows."""
+    return reach <= _LOCAL
+
+
+def _is_faint(singular: Array, term: Array, cost: Array) -> Array:
+    """Whether the others can make up for so much of a parameter's `term` that little shows in r."""
+    return singular * jnp.abs(term) <= _FAINT * jnp.sqrt(2 * jnp.abs(cost))
+
+
+def dense_rank(svd: Decomposition, rows: Array, terms: Array, cost: Array, free: Array) -> Rank:
+    """`rows` are from `count_rows`, and `terms` are the parameters times their columns' norms."""
+    shares = jnp.abs(svd.vectors) > SHARE
+    plain, light = jnp.min(jnp.where(shares, svd.singular[:, :, None], 1), axis=1)
+    is_loose = (light <= svd.noise) | (_is_faint(plain, terms, cost) & (light <= _NEARLY_NULL))
+    nullity, reach = count(jnp.sum(svd.is_null.astype(terms.dtype))), reach_of(rows)
+    return Rank(nullity, light, reach, free & is_loose & is_local(reach))
+
+
+def sparse_rank(
+    objective: Objective,
+    normal: SparseNormal,
+    x: Array,
+    cost: Array,
+    free: Array,
+    pins: tuple[Array, Array],
+    spread: Array,
+) -> tuple[Rank, Array]:
+    """The rank, and the parameters that have a part in a gauge.
+
+    `pins` are the columns that were found dependent, and a null vector or 0. `spread` is a sample
+    of (JᵀJ)⁻¹ᐟ². A parameter's reach is among the rows of its pattern.
+    """
+    (is_dependent, null), columns, eps = pins, jnp.sqrt(normal.squares), objective.eps(x)
+    flags = _row_flags(objective, normal.entries, pick(columns, normal.columns)).T
+    reach, is_idle = reach_of(add_up(flags, normal.columns, x.size).T), free & (columns == 0)
+    parts, singular = jnp.abs(columns * null), 1 / jnp.abs(columns * spread)
+    is_null = parts > eps**0.5 * jnp.max(parts)
+    is_loose = _is_faint(singular, columns * x, cost) & (singular <= _NEARLY_NULL)
+    # Where S has spoiled the null vector, any parameter may have a part in it.
+    is_loose |= is_idle | is_null | (jnp.any(is_dependent) & ~jnp.any(is_null))
+    is_confined = free & is_loose & is_local(reach)
+    nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
+    singular = jnp.where(is_confined, jnp.fmin(singular, 1), 1)
+    return Rank(nullity, singular, reach, is_confined), is_null
+
+
+def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tuple[Rank, Array]:
+    """The same for the few columns with the largest `parts`, where J is too large to form."""
+    chosen, eps = lax.top_k(jnp.where(free, parts, -1), min(_FEW, x.size))[1], objective.eps(x)
+
+    def tally(rows: Rows) -> tuple[Array, Array]:
+        largest = jnp.max(jnp.abs(rows.jacobian), axis=0)
+        return count_rows(objective, rows.jacobian, largest), dot(rows.residual, rows.residual) / 2
+
+    factors, (rows, cost) = factorize(_with_only(objective, x, chosen), x[chosen], tally)
+    (columns, _), scales = column_norms(factors, eps)
+    svd = decompose(factors, scales, free[chosen], eps, objective.size)
+    few, blank = dense_rank(svd, rows, columns * x[chosen], cost, free[chosen]), Rank.blank(x)
+    rank = Rank(
+        few.nullity, *(a.at[chosen].set(b) for a, b in zip(blank[1:], few[1:], strict=True))
+    )
+    return rank, rank.singular <= svd.noise
+
+
+def _with_only(objective: Objective, x: Array, chosen: Array) -> Objective:
+    """The residual as a function of the chosen parameters."""
+    changes: dict[str, Any] = {"fun": lambda few: objective.fun(x.at[chosen].set(few))}
+    if isinstance(objective, RowwiseObjective) and (block := objective.block) is not None:
+        changes["block"] = lambda *place: _with_only(block(*place), x, chosen)
+    return dataclasses.replace(objective, jac="fwd", _formula=None, _box=None, **changes)
