@@ -19,13 +19,14 @@ class Rank(NamedTuple):
 
     nullity: Array  # how many are rounding errors
     singular: Array  # the least that each parameter has a part in
+    unweighted: Array  # the same for J as it is, where a tail's entries stay small
     reach: Array  # the share of the rows on which each parameter acts
     is_confined: Array  # it acts on few rows, where others all but stand in for it
 
     @staticmethod
     def blank(x: Array) -> "Rank":
         ones = jnp.ones_like(x)
-        return Rank(count(0), ones, ones, ones == 0)
+        return Rank(count(0), ones, ones, ones, ones == 0)
 
 
 class EndPoint(NamedTuple):

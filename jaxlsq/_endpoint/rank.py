@@ -12,7 +12,7 @@ from .._base.linalg import dot
 from .._objectives.objective import Objective
 from .._objectives.rowwise import RowwiseObjective
 from .._sparse.normal import SparseNormal
-from .factors import Decomposition, Rows, column_norms, decompose, factorize
+from .factors import Decomposition, Factors, Rows, column_norms, decompose, factorize
 from .point import SHARE, Rank
 
 _LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
@@ -47,16 +47,17 @@ def is_local(reach: Array) -> Array:
 
 def _is_faint(singular: Array, term: Array, cost: Array) -> Array:
     """Whether the others can make up for so much of a parameter's `term` that little shows in r."""
-    return singular * jnp.abs(term) <= _FAINT * jnp.sqrt(2 * jnp.abs(cost))
+    is_hidden = singular * jnp.abs(term) <= _FAINT * jnp.sqrt(2 * jnp.abs(cost))
+    return is_hidden & (singular <= _NEARLY_NULL)
 
 
 def dense_rank(svd: Decomposition, rows: Array, terms: Array, cost: Array, free: Array) -> Rank:
     """`rows` are from `count_rows`, and `terms` are the parameters times their columns' norms."""
     shares = jnp.abs(svd.vectors) > SHARE
     plain, light = jnp.min(jnp.where(shares, svd.singular[:, :, None], 1), axis=1)
-    is_loose = (light <= svd.noise) | (_is_faint(plain, terms, cost) & (light <= _NEARLY_NULL))
+    is_loose = (light <= svd.noise) | _is_faint(plain, terms, cost)
     nullity, reach = count(jnp.sum(svd.is_null.astype(terms.dtype))), reach_of(rows)
-    return Rank(nullity, light, reach, free & is_loose & is_local(reach))
+    return Rank(nullity, light, plain, reach, free & is_loose & is_local(reach))
 
 
 def sparse_rank(
@@ -78,13 +79,13 @@ def sparse_rank(
     reach, is_idle = reach_of(add_up(flags, normal.columns, x.size).T), free & (columns == 0)
     parts, singular = jnp.abs(columns * null), 1 / jnp.abs(columns * spread)
     is_null = parts > eps**0.5 * jnp.max(parts)
-    is_loose = _is_faint(singular, columns * x, cost) & (singular <= _NEARLY_NULL)
+    is_loose = _is_faint(singular, columns * x, cost)
     # Where S has spoiled the null vector, any parameter may have a part in it.
     is_loose |= is_idle | is_null | (jnp.any(is_dependent) & ~jnp.any(is_null))
     is_confined = free & is_loose & is_local(reach)
     nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
     singular = jnp.where(is_confined, jnp.fmin(singular, 1), 1)
-    return Rank(nullity, singular, reach, is_confined), is_null
+    return Rank(nullity, jnp.ones_like(x), singular, reach, is_confined), is_null
 
 
 def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tuple[Rank, Array]:
@@ -96,6 +97,8 @@ def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tu
         return count_rows(objective, rows.jacobian, largest), dot(rows.residual, rows.residual) / 2
 
     factors, (rows, cost) = factorize(_with_only(objective, x, chosen), x[chosen], tally)
+    # So few columns say nothing of a row's weight, so J stands for its equilibrated form too.
+    factors = Factors(*(jnp.stack([field[0]] * 2) for field in factors))
     (columns, _), scales = column_norms(factors, eps)
     svd = decompose(factors, scales, free[chosen], eps, objective.size)
     few, blank = dense_rank(svd, rows, columns * x[chosen], cost, free[chosen]), Rank.blank(x)

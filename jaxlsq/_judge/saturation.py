@@ -41,6 +41,6 @@ def widened(objective: Objective, x: Array, rank: Rank, trial: Array) -> Array:
 
 def has_contracted(here: Rank, there: Rank) -> Array:
     """The confined parameters that reach more rows `there`, if J gains rank by that."""
-    is_regained = (here.nullity == 0) & (there.singular > _REGAINED * here.singular)
+    is_regained = (here.nullity == 0) & (there.unweighted > _REGAINED * here.unweighted)
     is_regained |= there.nullity < here.nullity
     return here.is_confined & (there.reach > _WIDER * here.reach) & is_regained
