@@ -45,6 +45,8 @@ class Rows(NamedTuple):
 def equilibrate(magnitudes: Array) -> Array:
     """The weights that give rows of these magnitudes about their geometric mean."""
     counts = (magnitudes > 0) & (magnitudes < jnp.inf)
+    # A row so far below the largest is no light row but an exponential's tail, which has no end.
+    counts &= magnitudes > jnp.finfo(magnitudes.dtype).eps ** 2 * jnp.max(finite(magnitudes))
     logs = jnp.log(jnp.where(counts, magnitudes, 1))
     ones = counts.astype(logs.dtype)
     total, number = matmul(jnp.stack([logs, ones]), ones)

@@ -19,7 +19,7 @@ from .._objectives.products import (
     random_vector,
 )
 from .._objectives.sparse import SparseObjective
-from .._objectives.tolerances import is_coarse, meets_given_tolerances
+from .._objectives.tolerances import ROUNDINGS, is_coarse, meets_given_tolerances
 from .._sparse.gauge import Gauge
 from .._sparse.normal import SparseNormal
 from .._sparsity.colouring import pushforward
@@ -36,7 +36,7 @@ from .operators import (
     sparse_operators,
 )
 from .point import ENTRY_ROUNDINGS, WEAK, EndPoint, Precision, fallback_scale, flat_level, release
-from .rank import is_local, sparse_rank
+from .rank import sparse_rank
 
 # Nested differences lose most digits, so their iterations end sooner than those on a factorization.
 _MAX_PRODUCTS, _MAX_PRECONDITIONED_PRODUCTS = 2000, 500
@@ -67,6 +67,9 @@ def measure_sparse(
     there, push = pushforward(objective.fun, objective.clip(x + point.step), objective.jac == "fwd")
     errors = eps * dot(jnp.abs(residual) + magnitudes, absolute.forward(jnp.abs(point.step)))
     is_confirmed = jnp.abs(dot(there, push(point.step))) <= point.decrement / 10 + errors
+    # The slope also vanishes on a plateau, to which a step along a faint direction may leap.
+    rounding = point.noise + eps * point.cost + ROUNDINGS * half_square(eps * magnitudes)
+    is_confirmed &= half_square(there) <= point.cost + ROUNDINGS * rounding
     return point._replace(is_confirmed=is_confirmed, nfev=point.nfev + 1, njev=point.nfev + 1)
 
 
@@ -177,10 +180,9 @@ def _newton(
             response, jitter = jax.lax.map(system.precondition, sides)
         if normal is not None:
             spread = system.precondition(system.seed)
-            pins = is_dependent, gauge
-            rank, is_null = sparse_rank(objective, normal, x, last.cost, free, pins, spread)
-            # Some points of a bundle always leave for infinity, and cost J their rank.
-            last = last._replace(rank=rank, is_null=is_null & objective.may_saturate)
+            pins, bends = (is_dependent, gauge), excess(scale, operators)
+            rank, is_null = sparse_rank(objective, normal, x, last.cost, free, pins, spread, bends)
+            last = last._replace(rank=rank, is_null=is_null)
         return last._replace(
             grad=reduced,
             free=free,
@@ -204,8 +206,7 @@ def _newton(
     def is_needed(carry: tuple[Array, EndPoint]) -> Array:
         passes, last = carry
         is_doubtful = last.is_weak | ~(last.decrement <= precision.plenty)
-        is_dwarfed = is_local(last.rank.reach) & (excess(last.scale, operators) > 0)
-        is_doubtful |= jnp.any(last.rank.is_confined | is_dwarfed)
+        is_doubtful |= jnp.any(last.rank.is_confined)
         return (passes == 0) | ((passes == 1) & (is_twice | (is_doubtful & precision.may_pin)))
 
     if normal is None and not is_twice:

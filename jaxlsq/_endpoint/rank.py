@@ -68,16 +68,19 @@ def sparse_rank(
     free: Array,
     pins: tuple[Array, Array],
     spread: Array,
+    shift: Array,
 ) -> tuple[Rank, Array]:
     """The rank, and the parameters that have a part in a gauge.
 
     `pins` are the columns that were found dependent, and a null vector or 0. `spread` is a sample
-    of (JᵀJ)⁻¹ᐟ². A parameter's reach is among the rows of its pattern.
+    of (JᵀJ + diag(shift))⁻¹ᐟ², where `shift` stands for an S that dwarfs its column. A parameter's
+    reach is among the rows of its pattern.
     """
     (is_dependent, null), columns, eps = pins, jnp.sqrt(normal.squares), objective.eps(x)
     flags = _row_flags(objective, normal.entries, pick(columns, normal.columns)).T
     reach, is_idle = reach_of(add_up(flags, normal.columns, x.size).T), free & (columns == 0)
     parts, singular = jnp.abs(columns * null), 1 / jnp.abs(columns * spread)
+    singular = jnp.where(shift > 0, columns / jnp.sqrt(shift), singular)
     is_null = parts > eps**0.5 * jnp.max(parts)
     is_loose = _is_faint(singular, columns * x, cost)
     # Where S has spoiled the null vector, any parameter may have a part in it.
@@ -85,7 +88,9 @@ def sparse_rank(
     is_confined = free & is_loose & is_local(reach)
     nullity = jnp.sum(is_dependent | is_idle, dtype=jnp.int32)
     singular = jnp.where(is_confined, jnp.fmin(singular, 1), 1)
-    return Rank(nullity, jnp.ones_like(x), singular, reach, is_confined), is_null
+    # These two lead to a search for runaways. In a bundle, some points always are, and do no harm.
+    pivots = jnp.where(is_dependent & objective.may_saturate, normal.floor**0.5, jnp.ones_like(x))
+    return Rank(nullity, pivots, singular, reach, is_confined), is_null & objective.may_saturate
 
 
 def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tuple[Rank, Array]:

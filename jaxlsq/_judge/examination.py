@@ -48,6 +48,7 @@ class _Evidence(NamedTuple):
     is_on_kink: Array  # the probes' lowest point is a minimum on a kink
     is_degenerate: Array  # J is singular here, and not elsewhere
     idle: Array
+    faded: Array  # the idle parameters that are not merely near 0
     drifting: Array  # the parameters that are still on their way somewhere
     njev: Array
 
@@ -79,7 +80,9 @@ def examine(method: Method, task: Task, outcome: Outcome) -> Finding:
     solved, probed = status == Status.CONVERGED, evidence.probed
 
     # A step that is safe is taken too, and the result evaluates it.
-    is_safe = (point.is_confirmed | is_negligible(point, x, task.model.form.eps)) & ~point.is_zero
+    # Along a faded column, a step that the model deems negligible may be a leap.
+    is_safe = is_negligible(point, x, task.model.form.eps) & ~evidence.faded
+    is_safe = (is_safe | point.is_confirmed) & ~point.is_zero
     is_smooth = solved & ~evidence.is_on_kink
     onward = jnp.where(is_smooth, objective.clip(x + is_safe * point.step), probed.best)
     plateau = probed.saturated | evidence.drifting | outcome.ran_away
@@ -199,6 +202,7 @@ def _gather(
         is_on_kink=is_on_kink,
         is_degenerate=is_degenerate,
         idle=idle,
+        faded=idle & ~is_explained,
         drifting=drifts | escaped | refined.contracted,
         njev=kink.nfev,
     )
@@ -299,8 +303,7 @@ def _measure(
     def to_compare(x: Array, point: EndPoint) -> tuple[Array, Array]:
         if not has_rank or form.scalar:
             return x, no
-        other, is_needed = point_to_compare(objective, x, task.x0, point, is_dense(method, task))
-        return other, is_needed & (is_level(point) | outcome.halted)
+        return point_to_compare(objective, x, task.x0, point, is_dense(method, task))
 
     def is_promising(point: EndPoint) -> Array:
         return (is_level(point) | may_move) & (not is_single)

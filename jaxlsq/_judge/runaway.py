@@ -135,4 +135,8 @@ def compare_rank(
     )
     # In float32, terms that have merged may hide a valley without having grown much.
     is_hidden = point.is_null & ~idle & is_degenerate & is_coarse(eps)
+    # The start's rank proves nothing if a part of the model had contracted there. A gauge in a
+    # narrow peak looks the same, but is still confined at the end.
+    far = jnp.where(point.rank.is_confined, _OVERSHOT, _VERY_FAR)
+    is_seen |= jnp.any(elsewhere.is_confined) & (jnp.abs(x) > far * jnp.abs(x0))
     return is_degenerate, (_has_grown(x, x0, point, eps) & is_seen) | is_hidden

@@ -32,7 +32,7 @@ from .chain_rule import differentiable, has_slope, unwrapped
 from .guard import is_steep, with_finite_slopes
 from .squares import is_norm, sum_of_squares
 
-_SELECTIONS = names("max min reduce_max reduce_min")
+_EXTREMA = names("max min reduce_max reduce_min")
 _PRODUCTS = names("div dot_general mul")
 
 
@@ -103,7 +103,7 @@ def _has_moving_slope(equation: Any, marked: int) -> bool:
     if equation.primitive.name == "custom_jvp_call" and len(body_of(equation).eqns) == 1:
         (equation,) = body_of(equation).eqns  # which `guarded` has wrapped
     name = equation.primitive.name
-    is_flat = name in _SELECTIONS or (name == "integer_pow" and equation.params["y"] > 2)
+    is_flat = name in _EXTREMA or (name == "integer_pow" and equation.params["y"] > 2)
     return marked > (name in _PRODUCTS) and not is_flat and has_slope(equation)
 
 

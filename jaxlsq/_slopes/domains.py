@@ -21,7 +21,7 @@ from .chain_rule import literal_value
 _SINGULAR = {"sqrt": (0, 2.5), "rsqrt": (0, 3.5), "log": (0, 3), "div": (1, 4)}
 
 # A lower bound of an operation's result, from those of its operands.
-_FLOORS: dict[str, Callable[..., float]] = {
+_LOWER_BOUNDS: dict[str, Callable[..., float]] = {
     **dict.fromkeys([*MOVES, "reduce_max", "reduce_min"], lambda *parts: min(parts)),
     **dict.fromkeys(["abs", "exp"], lambda _: 0.0),
     "add": lambda a, b: a + b,
@@ -34,12 +34,12 @@ _FLOORS: dict[str, Callable[..., float]] = {
 
 def regular_equations(jaxpr: Any) -> set[int]:
     """The places of the roots, logarithms and quotients whose operand stays clear of 0."""
-    floor_of = _floors(jaxpr, [-math.inf] * len(jaxpr.invars))
+    bound_of = _lower_bounds(jaxpr, [-math.inf] * len(jaxpr.invars))
 
     def is_clear(equation: Any, place: int, power: float) -> bool:
         operand = equation.invars[place]
         least = np.finfo(operand.aval.dtype).max ** (-1 / power) if _is_real(operand) else math.inf
-        return floor_of(operand) > least
+        return bound_of(operand) > least
 
     return {
         index
@@ -52,27 +52,27 @@ def _is_real(variable: Any) -> bool:
     return getattr(variable.aval, "dtype", None) in (np.float32, np.float64)
 
 
-def _floors(jaxpr: Any, of_inputs: Sequence[float]) -> Callable[[Any], float]:
+def _lower_bounds(jaxpr: Any, of_inputs: Sequence[float]) -> Callable[[Any], float]:
     """A function that gives a lower bound on the entries of each variable, −inf if it has none."""
     known = dict(zip(jaxpr.invars, of_inputs, strict=True))
 
-    def floor_of(variable: Any) -> float:
+    def bound_of(variable: Any) -> float:
         if not _is_real(variable):
             return -math.inf
-        floor = literal_value(variable) if isinstance(variable, Literal) else known.get(variable)
-        return floor if floor is not None and math.isfinite(floor) else -math.inf
+        bound = literal_value(variable) if isinstance(variable, Literal) else known.get(variable)
+        return bound if bound is not None and math.isfinite(bound) else -math.inf
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [*map(floor_of, equation.invars)]
+        name, operands = equation.primitive.name, [*map(bound_of, equation.invars)]
         if name == "jit":
             body = body_of(equation).jaxpr
-            floors = map(_floors(body, operands), body.outvars)
-            known.update(zip(equation.outvars, floors, strict=True))
+            bounds = map(_lower_bounds(body, operands), body.outvars)
+            known.update(zip(equation.outvars, bounds, strict=True))
         elif _squared(equation) is not None:
             known[equation.outvars[0]] = 0.0
-        elif name in _FLOORS:
-            known.update(dict.fromkeys(equation.outvars, _FLOORS[name](*operands)))
-    return floor_of
+        elif name in _LOWER_BOUNDS:
+            known.update(dict.fromkeys(equation.outvars, _LOWER_BOUNDS[name](*operands)))
+    return bound_of
 
 
 def _squared(equation: Any) -> Any:

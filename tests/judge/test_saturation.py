@@ -20,10 +20,16 @@ MODELS = {
     "peak": lambda x, t: x[0] * bell(t, x[1], x[2]) + x[3],
     "step": lambda x, t: x[0] * jax.nn.sigmoid((t - x[1]) / x[2]) + x[3],
     "dose": lambda x, t: x[0] / (1 + ((t + 1.5) / x[1]) ** x[2]) + x[3],
+    "bare step": lambda x, t: x[0] * jax.nn.sigmoid((t - x[1]) / x[2]) + x[3] * (t == 2),
     "two widths": lambda x, t: x[0] * bell(t, x[1], jnp.hypot(x[2], x[3])),
     "two heights": lambda x, t: x[0] * x[3] * bell(t, x[1], x[2]),
 }
-SOLVERS = {"auto": {}, "sparse": {"method": "sparse", "jac_sparsity": np.ones((60, 4), bool)}}
+SOLVERS = {
+    "auto": {},
+    "sparse": {"method": "sparse", "jac_sparsity": np.ones((60, 4), bool)},
+    "lm-cg": {"method": "lm-cg"},
+}
+EXTRA = 16  # further parameters, with which `lm-cg` is judged without matrices
 EACH = pytest.mark.parametrize(
     ("solver", "dtype"),
     [
@@ -31,6 +37,7 @@ EACH = pytest.mark.parametrize(
         ("auto", np.float64),
         pytest.param("sparse", np.float32, marks=pytest.mark.exhaustive),
         pytest.param("sparse", np.float64, marks=pytest.mark.exhaustive),
+        pytest.param("lm-cg", np.float64, marks=pytest.mark.exhaustive),
     ],
 )
 
@@ -41,7 +48,15 @@ def residual(x, model, t, y):
 
 @functools.cache
 def program(solver):
-    return jax.jit(lambda x0, *args: least_squares(residual, x0, args, **SOLVERS[solver]))
+    extra = EXTRA * (solver == "lm-cg")
+
+    def extended(x, *args):
+        return residual(x[:4], *args), x[4:] - 1
+
+    def run(x0, *args):
+        return least_squares(extended, jnp.pad(x0, (0, extra)), args, **SOLVERS[solver])
+
+    return jax.jit(run)
 
 
 def solve(solver, dtype, name, x0, t, y):
@@ -57,6 +72,7 @@ def sharp_features(rng):
         yield "peak", [0.3, rng.uniform(-0.8, 1.8), sharpness, 1], t, 1 + noise
         yield "step", [1, rng.uniform(0.2, 0.8), sharpness, 0.1], t, (t > 0.5) + noise
         yield "dose", [1, rng.uniform(1.7, 2.3), 0.3 / sharpness, 0.1], t, (t < 0.5) + noise
+        yield "bare step", [1, rng.uniform(0.2, 0.8), sharpness, 0.1], t, (t > 0.5) + noise
 
 
 @EACH
@@ -66,7 +82,8 @@ def test_a_feature_that_fits_single_points_is_no_success(solver, dtype):
         result = solve(solver, dtype, name, x0, t, y)
         statuses.append(int(result.status))
         if result.success:
-            columns = np.array(jacobian(result.x.astype(float), [*MODELS].index(name), t, y))
+            assert result.cost < 1, (name, x0, result.x)  # the noise alone has 0.3
+            columns = np.array(jacobian(result.x[:4].astype(float), [*MODELS].index(name), t, y))
             columns /= np.linalg.norm(columns, axis=0) + 1e-300
             assert np.linalg.svd(columns)[1][-1] > 1e-6, (name, x0, result.x)
     assert statuses.count(Status.PLATEAU) >= 20 and statuses.count(Status.CONVERGED) >= 5
@@ -88,6 +105,17 @@ def test_a_gauge_in_a_narrow_peak_is_a_success(solver, dtype, name):
     result = solve(solver, dtype, name, x0, EVEN, y)
     assert result.success and result.differentiable
     np.testing.assert_allclose(MODELS[name](result.x, EVEN), 2 * bell(EVEN, 0.5, 0.08), atol=0.04)
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("sparse", marks=pytest.mark.exhaustive)])
+def test_a_lorentzian_that_contracts_onto_a_point_is_no_success(method):
+    y = 1 + (np.arange(60) == 30) - 0.1 * (abs(np.arange(60) - 30) == 1)
+
+    def lorentzian(x):
+        return x[0] / (1 + ((EVEN - x[1]) / x[2]) ** 2) + x[3] - y
+
+    start = jnp.array([1, EVEN[30], 1e-7, 1])
+    assert least_squares(lorentzian, start, **SOLVERS[method]).status == Status.PLATEAU
 
 
 @pytest.mark.exhaustive
