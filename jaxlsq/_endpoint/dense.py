@@ -34,7 +34,7 @@ from .point import (
     flat_level,
     release,
 )
-from .rank import count_rows, dense_rank
+from .rank import count_rows, dense_rank, is_firm
 
 # H can be inverted while ε times the condition number of J stays below this: each step of
 # iterative refinement then gains a digit or more.
@@ -173,6 +173,9 @@ def _newton(
     scale, weakest = jnp.where(acts, jnp.hypot(columns, bend), 0), spectrum.directions[:, 0]
     is_pole = dot(diagonal(second) - _POLE * columns**2, jnp.where(free, x * x, 0)) > 0
     nullity, flats = (jnp.sum(flags.astype(x.dtype)) for flags in (svd.is_null, spectrum.is_flat))
+    response = jnp.where(acts, jnp.linalg.norm(inverse.half, axis=1), 0)
+    is_null = _has_part(spectrum.directions, spectrum.is_flat)
+    is_held = ~is_null & is_firm(x * reciprocal(response), columns * x, sums.cost)
     is_smooth = jnp.all(jnp.isfinite(sums.second) | ~outer(free, free))
     point = EndPoint.blank(x)._replace(
         cost=sums.cost,
@@ -193,10 +196,10 @@ def _newton(
         # A gauge is flat in H and null in J. Any other flat direction needs a probe.
         is_weak=jnp.any(~spectrum.is_flat & (spectrum.curvatures < WEAK)) | (flats > nullity),
         is_indefinite=spectrum.curvatures[0] < -WEAK,
-        response=jnp.where(acts, jnp.linalg.norm(inverse.half, axis=1), 0),
+        response=response,
         is_resolved=objective.scalar | ((flats <= nullity) & _is_resolved(svd, spectrum, eps)),
-        rank=dense_rank(svd, sums.rows, columns * x, sums.cost, free),
-        is_null=_has_part(spectrum.directions, spectrum.is_flat),
+        rank=dense_rank(svd, sums.rows, columns * x, sums.cost, free & ~is_held),
+        is_null=is_null,
     )
     return point._replace(is_resolved=point.is_resolved & is_smooth), inverse
 

@@ -18,6 +18,7 @@ from .point import SHARE, Rank
 _LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
 _FAINT = 1e-4  # of ‖r‖: a change that alters the cost by less than a stall may leave
 _NEARLY_NULL = 0.01  # a singular value above this is faint only for a parameter near 0
+_FIRM = 0.01  # of the curvature that S has where the residuals under a parameter are typical
 _FEW = 6  # parameters: as many as a skewed peak has, and the floor under it
 
 
@@ -51,13 +52,22 @@ def _is_faint(singular: Array, term: Array, cost: Array) -> Array:
     return is_hidden & (singular <= _NEARLY_NULL)
 
 
-def dense_rank(svd: Decomposition, rows: Array, terms: Array, cost: Array, free: Array) -> Rank:
+def is_firm(length: Array, term: Array, cost: Array) -> Array:
+    """Whether S holds a parameter where J does not. It cannot on rows that are fitted exactly.
+
+    `length` is the parameter in the norm of H, with the others free to follow it.
+    """
+    residual = jnp.sqrt(2 * jnp.abs(cost))
+    return length**2 > _FIRM * residual * (jnp.abs(term) + residual)
+
+
+def dense_rank(svd: Decomposition, rows: Array, terms: Array, cost: Array, suspect: Array) -> Rank:
     """`rows` are from `count_rows`, and `terms` are the parameters times their columns' norms."""
     shares = jnp.abs(svd.vectors) > SHARE
     plain, light = jnp.min(jnp.where(shares, svd.singular[:, :, None], 1), axis=1)
     is_loose = (light <= svd.noise) | _is_faint(plain, terms, cost)
     nullity, reach = count(jnp.sum(svd.is_null.astype(terms.dtype))), reach_of(rows)
-    return Rank(nullity, light, plain, reach, free & is_loose & is_local(reach))
+    return Rank(nullity, light, plain, reach, suspect & is_loose & is_local(reach))
 
 
 def sparse_rank(
