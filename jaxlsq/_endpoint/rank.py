@@ -3,16 +3,17 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.control import count
+from .._base.control import count, fori_loop, vary, varying_axes
 from .._base.indices import add_up, pick
-from .._base.linalg import dot
-from .._objectives.objective import Objective
+from .._base.linalg import dot, finite, norm, reciprocal, triangular_factor
+from .._objectives.objective import Objective, half_square
 from .._objectives.rowwise import RowwiseObjective
 from .._sparse.normal import SparseNormal
-from .factors import Decomposition, Factors, Rows, column_norms, decompose, factorize
+from .factors import Decomposition, Factors, column_norms, decompose
 from .point import SHARE, Rank
 
 _LOCAL = 0.5  # the share of the rows that two points have, of the four that a peak needs
@@ -22,18 +23,21 @@ _FIRM = 0.01  # of the curvature that S has where the residuals under a paramete
 _FEW = 6  # parameters: as many as a skewed peak has, and the floor under it
 
 
-def _row_flags(objective: Objective, entries: Array, sizes: Array) -> Array:
+def _row_flags(objective: Objective, entries: Array, sizes: Array) -> list[Array]:
     """1 for the entries of J that count beside their columns' sizes, and for those that might.
 
     A tail that is not exponential never reaches 0, so there a 0 is part of J's pattern.
     """
     acts = jnp.abs(entries) > objective.eps(entries) ** 0.5 * sizes
-    return jnp.stack([acts, (entries != 0) | objective.may_saturate]).astype(entries.dtype)
+    return [
+        flags.astype(entries.dtype) for flags in (acts, (entries != 0) | objective.may_saturate)
+    ]
 
 
 def count_rows(objective: Objective, jacobian: Array, sizes: Array) -> Array:
     """For each column, how many rows it acts on, and how many it might."""
-    return jnp.sum(_row_flags(objective, jacobian, sizes[None, :]), axis=1)
+    flags = _row_flags(objective, jacobian, sizes[None])
+    return jnp.stack([jnp.sum(each, axis=0) for each in flags])
 
 
 def reach_of(rows: Array) -> Array:
@@ -87,8 +91,9 @@ def sparse_rank(
     reach is among the rows of its pattern.
     """
     (is_dependent, null), columns, eps = pins, jnp.sqrt(normal.squares), objective.eps(x)
-    flags = _row_flags(objective, normal.entries, pick(columns, normal.columns)).T
-    reach, is_idle = reach_of(add_up(flags, normal.columns, x.size).T), free & (columns == 0)
+    flags = _row_flags(objective, normal.entries, pick(columns, normal.columns))
+    reach = reach_of(jnp.stack([add_up(each, normal.columns, x.size) for each in flags]))
+    is_idle = free & (columns == 0)
     parts, singular = jnp.abs(columns * null), 1 / jnp.abs(columns * spread)
     singular = jnp.where(shift > 0, columns / jnp.sqrt(shift), singular)
     is_null = parts > eps**0.5 * jnp.max(parts)
@@ -107,13 +112,15 @@ def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tu
     """The same for the few columns with the largest `parts`, where J is too large to form."""
     chosen, eps = lax.top_k(jnp.where(free, parts, -1), min(_FEW, x.size))[1], objective.eps(x)
 
-    def tally(rows: Rows) -> tuple[Array, Array]:
-        largest = jnp.max(jnp.abs(rows.jacobian), axis=0)
-        return count_rows(objective, rows.jacobian, largest), dot(rows.residual, rows.residual) / 2
+    def of_block(block: Objective, few: Array, triangle: Array | None) -> tuple[tuple, Array]:
+        residual, columns = _columns(block, few)
+        rows = [count_rows(objective, column, jnp.max(jnp.abs(column))) for column in columns]
+        sums = jnp.stack(rows, axis=1), half_square(residual)
+        return sums, triangular_factor(triangle, _gram_schmidt(columns))
 
-    factors, (rows, cost) = factorize(_with_only(objective, x, chosen), x[chosen], tally)
+    (rows, cost), triangle = _with_only(objective, x, chosen).fold_rows(of_block, x[chosen])
     # So few columns say nothing of a row's weight, so J stands for its equilibrated form too.
-    factors = Factors(*(jnp.stack([field[0]] * 2) for field in factors))
+    factors = Factors(jnp.stack([triangle] * 2), jnp.zeros_like(triangle, shape=(2, len(chosen))))
     (columns, _), scales = column_norms(factors, eps)
     svd = decompose(factors, scales, free[chosen], eps, objective.size)
     few, blank = dense_rank(svd, rows, columns * x[chosen], cost, free[chosen]), Rank.blank(x)
@@ -123,9 +130,33 @@ def rank_of_few(objective: Objective, x: Array, parts: Array, free: Array) -> tu
     return rank, rank.singular <= svd.noise
 
 
+def _columns(block: Objective, x: Array) -> tuple[Array, list[Array]]:
+    """r and the columns of J, each in an array of its own: no array is to be larger than r."""
+    residual, forward = jax.linearize(lambda x: jnp.ravel(block.fun(x)), x)
+
+    def add(index: Array, columns: list[Array]) -> list[Array]:
+        unit = (jnp.arange(x.size, dtype=index.dtype) == index).astype(x.dtype)
+        column = finite(forward(vary(unit, varying_axes(x))))
+        return [jnp.where(index == place, column, old) for place, old in enumerate(columns)]
+
+    return residual, fori_loop(x.size, add, [jnp.zeros_like(residual)] * x.size, like=residual)
+
+
+def _gram_schmidt(columns: list[Array]) -> Array:
+    """The factor R of the matrix with these columns."""
+    rows: list[Array] = []
+    while columns:
+        length = norm(columns[0])
+        unit = columns[0] * reciprocal(length)
+        parts = [dot(unit, column) for column in columns[1:]]
+        columns = [column - part * unit for column, part in zip(columns[1:], parts, strict=True)]
+        rows.append(jnp.pad(jnp.stack([length, *parts]), (len(rows), 0)))
+    return jnp.stack(rows)
+
+
 def _with_only(objective: Objective, x: Array, chosen: Array) -> Objective:
     """The residual as a function of the chosen parameters."""
     changes: dict[str, Any] = {"fun": lambda few: objective.fun(x.at[chosen].set(few))}
     if isinstance(objective, RowwiseObjective) and (block := objective.block) is not None:
         changes["block"] = lambda *place: _with_only(block(*place), x, chosen)
-    return dataclasses.replace(objective, jac="fwd", _formula=None, _box=None, **changes)
+    return dataclasses.replace(objective, _formula=None, _box=None, **changes)
