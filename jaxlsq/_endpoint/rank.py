@@ -29,9 +29,9 @@ def _row_flags(objective: Objective, entries: Array, sizes: Array) -> list[Array
     A tail that is not exponential never reaches 0, so there a 0 is part of J's pattern.
     """
     acts = jnp.abs(entries) > objective.eps(entries) ** 0.5 * sizes
-    return [
-        flags.astype(entries.dtype) for flags in (acts, (entries != 0) | objective.may_saturate)
-    ]
+    # Not a constant, whose sums XLA would work out at great length while it compiles.
+    might = ~jnp.isnan(entries) if objective.may_saturate else entries != 0
+    return [flags.astype(entries.dtype) for flags in (acts, might)]
 
 
 def count_rows(objective: Objective, jacobian: Array, sizes: Array) -> Array:
