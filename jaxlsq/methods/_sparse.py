@@ -4,19 +4,18 @@ Its constants were tuned on the problems of `bench.sparse`.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.control import select, when
+from .._base.control import select
 from .._base.linalg import dot, norm
 from .._objectives.objective import Objective
 from .._objectives.sparse import SparseObjective
 from .._objectives.tolerances import is_coarse
-from .._result import Record
 from .._sparse.normal import SparseNormal
-from ._base import ACCEPTABLE, LocalModel, Plan
+from ._base import ACCEPTABLE, Plan
 from ._robust_step import Reweighted, improve_step
 from ._trust_region import TrustRegion, TrustRegionState, _Assessment
 
@@ -40,21 +39,6 @@ _IDLE_SHARE, _LATE_SHARE, _LEAST_DAMPING = 0.1, 1e-3, 1e-8
 _FLOOR_POWER = 0.55  # of eps: the gradient's rounding error then moves x by eps^0.45 of its size
 
 
-class _RobustState(NamedTuple):
-    """The state on a residual with a loss."""
-
-    inner: TrustRegionState  # whose matrix is that of IRLS
-    entries: Array  # of the residual's true Jacobian, for the verdict
-
-    @property
-    def record(self) -> Record:
-        return self.inner.record
-
-    @property
-    def halted(self) -> Array:
-        return self.inner.halted
-
-
 @dataclasses.dataclass(frozen=True)
 class SparseTrustRegion(TrustRegion):
     """`sparse`: the trust region of `auto`, sparing with factorizations.
@@ -71,41 +55,29 @@ class SparseTrustRegion(TrustRegion):
     # Of so many columns some always shrink, and many coordinates are near 0 by chance.
     _starts_warily: ClassVar[bool] = False
 
-    def prime(self, objective: Objective, x0: Array, plan: Plan) -> Any:
-        if not isinstance(objective, SparseObjective) or objective.reweighted is None:
-            return super().prime(objective, x0, plan)
-        # A second attempt's region, in units of |x|, would let coordinates near 0 hold back the
-        # whole graph. A careful run, with its short first step, is another path too.
-        state = super().prime(objective, x0, Plan(plan.careful | plan.second, jnp.array(False)))
-        assert isinstance(state.normal, SparseNormal)
-        return _RobustState(state, state.normal.entries)
+    def prime(self, objective: Objective, x0: Array, plan: Plan) -> TrustRegionState:
+        if _has_loss(objective):
+            # A second attempt's region, in units of |x|, would let coordinates near 0 hold back the
+            # whole graph. A careful run, with its short first step, is another path too.
+            plan = Plan(plan.careful | plan.second, jnp.array(False))
+        return super().prime(objective, x0, plan)
 
-    def step(self, objective: Objective, state: Any) -> Any:
-        if isinstance(state, _RobustState):
+    def step(self, objective: Objective, state: TrustRegionState) -> TrustRegionState:
+        if _has_loss(objective):
             return self._robust_step(Reweighted(**vars(objective)), state)
         new = super().step(objective, state)
         return _halt_if_close(objective, state, new, is_coarse(objective.eps(new.trial)))
 
-    def _robust_step(self, objective: Reweighted, state: _RobustState) -> _RobustState:
+    def _robust_step(self, objective: Reweighted, old: TrustRegionState) -> TrustRegionState:
         """A step with the reweighted JᵀJ, which `improve_step` takes towards Newton's."""
-        old = state.inner
         new = super().step(objective, old)
         x, cost = new.record.x, new.record.cost
         relative = jnp.sqrt(2 * cost) / jnp.sqrt(dot(new.normal.squares, x * x))
         usual, least = (self._floor(x, relative, careful) for careful in (False, True))
         improved = improve_step(objective, new, jnp.where(new.plan.careful, least, usual), least)
         new = select(new.corrections > 0, new, improved)
-        has_moved = (new.record.nit > old.record.nit) | (old.record.nfev == 0)
-        entries = when(has_moved, lambda _: objective.normal(x)[1].entries, state.entries)
         # Newton's steps still straighten the weak directions when rounding hides what they gain.
-        return _RobustState(_halt_if_close(objective, old, new, at_noise=False), entries)
-
-    def local_model(self, state: Any) -> LocalModel:
-        if not isinstance(state, _RobustState):
-            return super().local_model(state)
-        model = super().local_model(state.inner)
-        assert isinstance(model.normal, SparseNormal)
-        return model._replace(normal=model.normal.with_entries(state.entries))
+        return _halt_if_close(objective, old, new, at_noise=False)
 
     def _region(
         self, state: TrustRegionState, trial: _Assessment, cost: Array, size: Array, residual: Array
@@ -126,6 +98,10 @@ class SparseTrustRegion(TrustRegion):
         # usual one would hold back the weak directions of a long chain.
         needed = jnp.finfo(x.dtype).eps ** _FLOOR_POWER * relative_residual
         return jnp.fmin(super()._floor(x, relative_residual, careful), needed)
+
+
+def _has_loss(objective: Objective) -> bool:
+    return isinstance(objective, SparseObjective) and objective.reweighted is not None
 
 
 def _has_blocks(state: TrustRegionState) -> bool:
